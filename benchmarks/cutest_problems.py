@@ -1,0 +1,27 @@
+"""The unconstrained CUTEst problems of sif2jax."""
+
+import importlib
+import importlib.util
+import sys
+import types
+from pathlib import Path
+
+# Their evaluation takes over a millisecond, which makes 20,000 of them too slow for every solver.
+TOO_SLOW = {"DMN15103LS", "INDEFM", "SPARSINE", "YATP1CLS", "YATP1LS"}
+
+
+def load() -> dict:
+    """The problems, by name."""
+    spec = importlib.util.find_spec("sif2jax")
+    if spec is None:
+        raise SystemExit('The CUTEst problems need sif2jax: pip install ".[benchmarks]"')
+    # `import sif2jax` takes two minutes to build its constrained problems. Empty stand-ins for
+    # the parent packages skip that; they rely on the layout of the pinned version.
+    root = Path(spec.origin).parent
+    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
+        sys.modules[name] = types.ModuleType(name)
+        sys.modules[name].__path__ = [str(path)]
+        sys.modules[name].__spec__ = spec
+    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    problems = {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    return {name: problems[name] for name in sorted(problems.keys() - TOO_SLOW)}

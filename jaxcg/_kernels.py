@@ -1,0 +1,143 @@
+"""Fewer, larger kernels on the CPU. Nothing here changes what is computed.
+
+XLA compiles and launches each scalar result as a kernel of its own, and a pass has about a
+hundred. For a cheap objective that is nine tenths of the time. So scalars travel packed in one
+array per dtype, and code that is safe to compile as a single kernel is marked as such.
+
+The mark is the one that XLA puts on its own small loops. It is not a stable interface, and XLA
+rejects marked code that calls a library. So it is used only on the versions it was tested with,
+and only for plain arithmetic on small arrays. Everything else takes the ordinary path, as does
+everything when the environment variable JAXCG_FUSE is 0.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
+
+T = TypeVar("T")
+
+_TESTED_VERSIONS = {(0, 10), (0, 11), (0, 12)}
+# From this size on, XLA hands a reduction to a library.
+_LIBRARY_SIZE = 4096
+_PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
+_PLAIN = frozenset(
+    """abs add add_any and atan2 bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq exp exp2 expm1 ge gt integer_pow iota is_finite jit le log log1p log2
+    logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while ceil floor xor
+    one_minus_square xla_metadata_value""".split()
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """A pytree with its scalar leaves stacked into one array per dtype."""
+
+    def __init__(self, layout: Any, stacks: dict[str, Array], others: list[Any]) -> None:
+        self.layout, self.stacks, self.others = layout, stacks, others
+
+    def with_counts(self, counts: Array) -> "Packed":
+        return Packed(self.layout, self.stacks | {"int32": counts}, self.others)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return (self.stacks, self.others), self.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Any, children: tuple[Any, ...]) -> "Packed":
+        return cls(layout, *children)
+
+
+def pack(tree: Any) -> Packed:
+    """The tree, packed."""
+    leaves, structure = jax.tree.flatten(tree)
+    homes = tuple(_home(leaf) for leaf in leaves)
+    stacks = {
+        name: jnp.stack([v for v, home in zip(leaves, homes, strict=True) if home == name])
+        for name in sorted(filter(None, set(homes)))
+    }
+    others = [v for v, home in zip(leaves, homes, strict=True) if home is None]
+    return Packed((structure, homes), stacks, others)
+
+
+def unpack(packed: Packed) -> Any:
+    """The tree again."""
+    structure, homes = packed.layout
+    sources: dict[str | None, Any] = {k: iter(jnp.unstack(v)) for k, v in packed.stacks.items()}
+    sources[None] = iter(packed.others)
+    return jax.tree.unflatten(structure, [next(sources[home]) for home in homes])
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value) if condition else value`, as a loop that runs once or not at all.
+
+    Unlike `lax.cond`, a loop updates arrays in place, and under `vmap` it is skipped whenever no
+    member needs it.
+    """
+    done = jnp.zeros_like(condition)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+
+
+def fused(function: Callable[[], Packed]) -> Packed:
+    """`function()`, as one kernel where that is safe. Its result must hold an int32 scalar."""
+    tested = jax.__version_info__[:2] in _TESTED_VERSIONS and os.environ.get("JAXCG_FUSE") != "0"
+    if not (tested and jax.default_backend() == "cpu" and jax.device_count() == 1):
+        return function()
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def ordinary(inputs: list[Any]) -> Packed:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    if not _is_plain(traced.jaxpr):
+        return ordinary(traced.consts)
+    call = jax.custom_batching.custom_vmap(lambda inputs: _marked(ordinary, inputs))
+
+    @call.def_vmap
+    def unmarked(size: int, batched: list[Any], inputs: list[Any]) -> tuple[Packed, Any]:
+        # A batch of small arrays is not small.
+        axes = [0 if is_batched else None for is_batched in batched[0]]
+        result = jax.vmap(ordinary, in_axes=(axes,), axis_size=size)(inputs)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call(list(traced.consts))
+
+
+def _marked(function: Callable[[list[Any]], Packed], inputs: list[Any]) -> Packed:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    @jax.jit
+    def kernel(inputs: list[Any]) -> Packed:
+        # XLA aborts on a marked call with an unused parameter. One more output uses them all.
+        packed = function(inputs)
+        witness = sum(jnp.ravel(v)[:1].astype(bool).astype(jnp.int32) for v in inputs)
+        return packed.with_counts(jnp.append(packed.stacks["int32"], witness))
+
+    packed = kernel(inputs)
+    # The mark goes to whatever produced this output, which is surely the call above.
+    counts = set_xla_metadata(packed.stacks["int32"], xla_cpu_small_call="true", inlineable="false")
+    return packed.with_counts(counts[:-1])
+
+
+def _home(leaf: Array) -> str | None:
+    """The stack that a leaf belongs in, if any."""
+    is_scalar = leaf.ndim == 0 and leaf.dtype.name in ("bool", "int32", "float32", "float64")
+    return leaf.dtype.name if is_scalar else None
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    def is_small(aval: Any) -> bool:
+        return 0 < getattr(aval, "size", 0) < _LIBRARY_SIZE and aval.dtype.name in _PLAIN_DTYPES
+
+    return all(
+        equation.primitive.name in _PLAIN
+        and all(is_small(v.aval) for v in (*equation.invars, *equation.outvars))
+        and all(map(_is_plain, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -1,0 +1,108 @@
+"""The loop: each pass evaluates one trial point, then moves the search on or turns to a new line.
+
+It is flat, with no inner search loop, so that under `vmap` no member waits for another's search.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg import _decision, _kernels, _line, _next_line, _search, _stall, _tree
+from jaxcg._decision import Decision, Reading
+from jaxcg._kernels import Packed, pack, unpack
+from jaxcg._objective import Objective, Point
+from jaxcg._state import History, Plan, Start, State
+from jaxcg._status import RUNNING, Status
+from jaxcg._tree import Tree
+from jaxcg.methods import _safeguard
+
+
+def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
+    """The state before any evaluation. `like` gives the types of one."""
+    x, dtype = _tree.widen(x0), _tree.scalar_dtype(x0)
+    zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    column = jnp.zeros(history, dtype)
+    return State(
+        x=x0,
+        fun=jnp.zeros((), like.fun.dtype),
+        jac=optax.tree.zeros_like(x0),
+        aux=optax.tree.zeros_like(like.aux),
+        gnorm=zero,
+        nit=count,
+        nfev=count,
+        status=count + RUNNING,
+        origin=x,
+        estimated=jnp.zeros((), bool),
+        line=_safeguard.blank(plan.method, x),
+        search=_search.start(zero),
+        stall=_stall.blank(dtype),
+        start=Start(zero, zero, _tree.norm(x)),
+        history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
+    )
+
+
+def reopen(plan: Plan, state: State) -> State:
+    """A saved state under the present rules, which may allow a finished run to go on."""
+    rules = plan.stopping
+    gnorm = rules.measure(_tree.widen(state.jac))
+    # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
+    unmet = gnorm > 1.00001 * rules.target(state.start.gnorm, _line.epsilons(state.fun, state.x)[1])
+    tightened = (
+        (state.status == int(Status.CONVERGED)) & rules.gtol_given & (rules.ftol == 0) & unmet
+    )
+    resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
+    paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))
+    status = jnp.where(
+        paused | tightened, _decision.within_limits(plan, state.nit, state.nfev), state.status
+    )
+    return state._replace(status=status)
+
+
+def run(
+    plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None = None
+) -> State:
+    """Make passes until the run is done, or `pause` says so."""
+
+    def goes_on(packed: Packed) -> Array:
+        state = unpack(packed)
+        return ~state.done if pause is None else ~state.done & ~pause(state)
+
+    def one_pass(packed: Packed) -> Packed:
+        trial = objective(trial_point(unpack(packed)))
+        return _kernels.fused(lambda: pack(absorb(plan, unpack(packed), trial)))
+
+    return unpack(_kernels.fused(lambda: lax.while_loop(goes_on, one_pass, pack(state))))
+
+
+def trial_point(state: State) -> Tree:
+    """Where the next pass evaluates."""
+    return _tree.combine((1, state.origin), (state.search.step, state.line.d))
+
+
+def absorb(plan: Plan, state: State, trial: Point) -> State:
+    """The state after the evaluation at `trial_point(state)`."""
+    gnorm = plan.stopping.measure(trial.g)
+    reading = Reading(trial.fun, _line.slope(state.line, trial.g), gnorm)
+    decision = _decision.decide(plan, state, reading)
+    step, move = state.search.step, decision.move
+    x, jac = (_tree.cast_like(v, state.x) for v in (trial.x, optax.tree.conj(trial.g)))
+    point = (x, trial.fun, jac, trial.aux, gnorm)
+    x, fun, jac, aux, gnorm = optax.tree.where(decision.reported, point, state[:5])
+    state = state._replace(
+        x=x, fun=fun, jac=jac, aux=aux, gnorm=gnorm, nit=decision.nit, nfev=state.nfev + 1,
+        status=decision.status, start=decision.start, search=decision.search, stall=decision.stall,
+    )  # fmt: skip
+    return _next_line.make(plan, state, trial, move)._replace(
+        history=_record(state, step, decision)
+    )
+
+
+def _record(state: State, step: Array, decision: Decision) -> History | None:
+    if state.history is None:
+        return None
+    row = History(state.fun.astype(step.dtype), state.gnorm, step, state.nfev)
+    index = jnp.where(decision.stepped, state.nit, len(state.history.fun))
+    return jax.tree.map(lambda column, v: column.at[index].set(v, mode="drop"), state.history, row)

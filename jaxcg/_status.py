@@ -1,0 +1,51 @@
+"""Why a run ended."""
+
+import enum
+
+# The status of a state whose run goes on. No result has it, so it is not a `Status`.
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Results store it as int32: `result.status == Status.CONVERGED`."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    LINE_SEARCH_FAILED = 3
+    PRECISION_LIMIT = 4
+    NONFINITE_START = 5
+    UNBOUNDED = 6
+    STOPPED = 7
+
+
+MESSAGES = {
+    Status.CONVERGED: (
+        "Converged: the stopping rule is met. For a more exact answer, try a smaller gtol."
+    ),
+    Status.MAX_ITERATIONS: (
+        "Stopped at the iteration limit. Try a larger maxiter (pass result.state as x0 to "
+        "continue), another method, or a preconditioner."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Stopped at the evaluation limit. Try a larger maxfev (pass result.state as x0 to "
+        "continue)."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No step met the line search's conditions, even along the gradient. f may have a kink, a "
+        "jump or the edge of its domain here, or a supplied gradient may be wrong. Try smoothing "
+        "f, and check its gradient."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding stopped all progress before the tolerance was met. Try a larger gtol, float64 "
+        '(jax.config.update("jax_enable_x64", True)), or unknowns of similar size.'
+    ),
+    Status.NONFINITE_START: (
+        "x0, f(x0) or the gradient there is NaN or infinite. Try a start inside the domain of f, "
+        "and look for a sqrt, log or norm at 0."
+    ),
+    Status.UNBOUNDED: (
+        "f appears to fall without bound. Check its sign, or try a penalty term or another start."
+    ),
+    Status.STOPPED: ("The callback ended the run. To go on, try passing result.state as x0."),
+}

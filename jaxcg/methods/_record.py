@@ -1,0 +1,221 @@
+"""What a method is: a record, the state it updates, and the inner products it may use."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _wolfe
+from jaxcg._checks import Number
+from jaxcg._tree import Tree, combine, dots
+from jaxcg._wolfe import LineSearch
+
+# Two values of f closer than this many machine epsilons may differ by rounding alone.
+ROUNDING_ULPS = 16
+
+
+class MethodState(NamedTuple):
+    """What a method knows when it receives a new gradient.
+
+    An update reads any field and replaces `d`, and `extra` if it uses it.
+
+    Attributes:
+        g: The previous gradient.
+        d: The previous direction.
+        alpha: The length of the step just taken along `d`.
+        f0: The value before that step; infinite if unknown.
+        f: The value after it; infinite if unknown.
+        slope: The new gradient's product with `d`.
+        age: Steps since the last restart, that one included. An update that restarts sets 0.
+        gg: `‖g‖²` of the previous gradient.
+        gd: Its product with `d`.
+        dd: `‖d‖²`.
+        scale: The power of two by which gradients are multiplied. It is 1 unless their squares
+            would overflow or underflow.
+        z: The preconditioned new gradient, or None.
+        extra: The method's own pytree, from its `init`.
+    """
+
+    g: Tree
+    d: Tree
+    alpha: Array
+    f0: Array
+    f: Array
+    slope: Array
+    age: Array
+    gg: Array
+    gd: Array
+    dd: Array
+    scale: Array
+    z: Tree
+    extra: Any
+
+
+class Products(NamedTuple):
+    """The scalars that CG formulas are made of, named by their factors.
+
+    `g` is the new gradient, `g0` the previous one, `d` the previous direction, `s = αd` and
+    `y = g − g0`. With a preconditioner they are the products of the preconditioned problem.
+    `excess` is `f0 − f + ½(g + g0)·s`, which vanishes on a quadratic. It is 0 when it is within
+    the rounding of `f`, or when `f` is unknown.
+    """
+
+    gg: Array
+    g0g0: Array
+    gg0: Array
+    gy: Array
+    yy: Array
+    gd: Array
+    g0d: Array
+    dy: Array
+    dd: Array
+    gs: Array
+    sy: Array
+    ss: Array
+    excess: Array
+
+
+def products(state: MethodState, g: Tree) -> Products:
+    """The inner products of the step that led to the gradient `g`."""
+    # Products with y follow from these, without the cost of forming it.
+    z = g if state.z is None else state.z
+    gg, gg0 = dots((g, z), (state.g, z))
+    alpha, gd, dy = state.alpha, state.slope, state.slope - state.gd
+    excess = (state.f0 - state.f) * state.scale + alpha * (gd + state.gd) / 2
+    rounding = ROUNDING_ULPS * jnp.finfo(alpha.dtype).eps * jnp.abs(state.f) * state.scale
+    return Products(
+        gg=gg,
+        g0g0=state.gg,
+        gg0=gg0,
+        gy=gg - gg0,
+        yy=jnp.maximum(gg - 2 * gg0 + state.gg, 0),
+        gd=gd,
+        g0d=state.gd,
+        dy=dy,
+        dd=state.dd,
+        gs=alpha * gd,
+        sy=alpha * dy,
+        ss=alpha * (alpha * state.dd),
+        excess=jnp.where(jnp.isfinite(excess) & (jnp.abs(excess) > rounding), excess, 0),
+    )
+
+
+def two_term(
+    state: MethodState, g: Tree, p: Products, beta: Array, theta: Array | float = 1
+) -> MethodState:
+    """The state with the direction `−θg + βd`, and with its products, which need no vectors."""
+    return state._replace(
+        d=combine((-theta, g if state.z is None else state.z), (beta, state.d)),
+        gg=p.gg,
+        gd=-theta * p.gg + beta * p.gd,
+        dd=theta * (theta * p.gg - 2 * beta * p.gd) + beta * (beta * p.dd),
+    )
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True}, repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Method:
+    """A CG method: a hashable pytree whose leaves are its parameters.
+
+    Get one from a function of `jaxcg.methods`; `from_beta` and `from_update` make new ones.
+    """
+
+    name: str = _static()
+    _rule: Callable[..., MethodState] = _static()
+    _init: Callable[[Tree], Any] | None = _static()
+    _names: tuple[str, ...] = _static()
+    _values: tuple[Number, ...]
+    line_search: LineSearch
+    preconditionable: bool = _static()
+    unit_step: bool = _static()
+
+    @property
+    def params(self) -> dict[str, Number]:
+        """The parameters, by name."""
+        return dict(zip(self._names, self._values, strict=True))
+
+    def init(self, x: Tree) -> Any:
+        """The method's own part of the state, `MethodState.extra`."""
+        return None if self._init is None else self._init(x)
+
+    def update(self, state: MethodState, g: Tree) -> MethodState:
+        """The state with the next direction, by the bare formula."""
+        params = {k: jnp.asarray(v).astype(state.alpha.dtype) for k, v in self.params.items()}
+        return self._rule(state, g, **params)._replace(g=g)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{k}={v}' for k, v in self.params.items())})"
+
+
+def from_update(
+    name: str,
+    update: Callable[..., MethodState],
+    *,
+    init: Callable[[Tree], Any] | None = None,
+    line_search: LineSearch | str = "strong",
+    preconditionable: bool = False,
+    unit_step: bool = False,
+    **params: Number,
+) -> Method:
+    """A method from its update. Divide freely: a direction that is not finite is restarted.
+
+    Args:
+        name: Its label in messages and tables.
+        update: A pure function `(state, g, **params) -> state` that replaces `state.d`.
+        init: Maps `x` to the first `state.extra`, for a method that remembers more.
+        line_search: Its default search.
+        preconditionable: Whether `update` honours `state.z`. It must then also set `gg`, `gd` and
+            `dd`, in the preconditioner's metric.
+        unit_step: Whether its direction is scaled so that `α = 1` is the step to try first.
+        **params: Its numbers, which are traced.
+    """
+    if not callable(update):
+        raise TypeError(f"update must be a function (state, g) -> state; got {update!r}.")
+    search = _wolfe.resolve(line_search)
+    names, values = tuple(params), tuple(params.values())
+    return Method(name, update, init, names, values, search, preconditionable, unit_step)
+
+
+def from_beta(
+    name: str,
+    beta: Callable[..., Array],
+    *,
+    line_search: LineSearch | str = "strong",
+    **params: Number,
+) -> Method:
+    """The method `d₊ = −g + βd`, from its formula for `β`.
+
+    Args:
+        name: Its label in messages and tables.
+        beta: A function `(p, **params) -> β` of the `Products` `p`.
+        line_search: Its default search.
+        **params: Its numbers, which are traced.
+
+    Example:
+        >>> import jaxcg
+        >>> damped = jaxcg.methods.from_beta("damped", lambda p, c: c * p.gy / p.g0g0, c=0.9)
+        >>> bool(jaxcg.solve(lambda x: (x**2 + x**4).sum(), [1.0, 2.0], damped).success)
+        True
+    """
+    if not callable(beta):
+        raise TypeError(f"beta must be a function of the inner products; got {beta!r}.")
+    rule = _BetaRule(beta)
+    return from_update(name, rule, line_search=line_search, preconditionable=True, **params)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BetaRule:
+    """Equal for equal formulas, unlike a closure, so that compiled programs are reused."""
+
+    beta: Callable[..., Array]
+
+    def __call__(self, state: MethodState, g: Tree, **params: Array) -> MethodState:
+        p = products(state, g)
+        return two_term(state, g, p, self.beta(p, **params))
