@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _line, _stall, _tree
+from jaxcg import _kernels, _line, _stall, _tree
 from jaxcg._line import Finding
 from jaxcg._search import ACCEPTED, FAILED, INTERPOLATED, SEARCHING, UNBOUNDED, Search
 from jaxcg._stall import Stall
@@ -67,6 +67,7 @@ def decide(plan: Plan, state: State, trial: Reading) -> Decision:
     finding = _line.examine(
         settings, line, state.search, value, trial.gd, noise, state.nit, ceiling, may_interpolate
     )
+    finding = finding._replace(verdict=_kernels.computed_once(finding.verdict))
     verdict = jnp.where(first, ACCEPTED, finding.verdict)
     astray = state.estimated & _is_lost(finding)
     failed, ended = (verdict == FAILED) & ~astray, (verdict != SEARCHING) | astray
@@ -76,19 +77,29 @@ def decide(plan: Plan, state: State, trial: Reading) -> Decision:
         allowance = jnp.asarray(settings.epsilon).astype(best.dtype) * jnp.abs(best)
         no_worse = sound & (value <= best + noise + allowance)
         stepped |= no_worse & ((verdict == INTERPOLATED) | (trial.gnorm <= target))
+    # A retry must not trade the best point for one that is merely as low.
+    rounding = _line.rounding(jnp.where(first, value, best), f_eps)
+    futile = (
+        (state.stall.phase != _stall.NORMAL)
+        & (value >= best - rounding)
+        & (trial.gnorm >= state.gnorm)
+    )
+    stepped &= ~futile
     reported = stepped | (sound & (value < best - noise))
     best, gnorm = optax.tree.where(reported, (value, trial.gnorm), (best, state.gnorm))
     nit = state.nit + (stepped & ~first).astype(jnp.int32)
 
     stall = _stall.after_trial(state.stall, finding.sample)
     patience = _stall.patience(_tree.dimension(state.x), state.nfev)
-    judged, give_up = _stall.after_search(stall, best, gnorm, failed, noise, patience, eps)
+    judged, give_up = _stall.after_search(stall, best, gnorm, failed, rounding, patience, eps)
     most_noise = f_eps**0.5 * jnp.abs(best) + _line.rounding(start.fun, f_eps)
     judged = _stall.with_noise(judged, finding.search, _line.slope_unit(line), failed, most_noise)
     stall, give_up = optax.tree.where(ended, judged, stall), give_up & ended
 
     scale = _safeguard.safe_scale(line, gnorm)
-    back = first | (stall.phase != _stall.NORMAL) | astray | failed | (verdict == UNBOUNDED)
+    back = (
+        first | (stall.phase != _stall.NORMAL) | astray | failed | futile | (verdict == UNBOUNDED)
+    )
     back = ended & (back | (scale != line.scale))
     interpolated = (verdict == INTERPOLATED) & ~back
     share, change = optax.tree.where(interpolated, _beyond(finding), (0, 0))
@@ -102,7 +113,7 @@ def decide(plan: Plan, state: State, trial: Reading) -> Decision:
     for outcome, holds in (  # later ones overrule earlier ones
         (Status.PRECISION_LIMIT, give_up),
         (Status.LINE_SEARCH_FAILED, give_up & failed & ~stationary),
-        (Status.CONVERGED, give_up & stationary & jnp.logical_not(plan.stopping.gtol_given)),
+        (Status.CONVERGED, give_up & stationary & (plan.stopping.gtol_given == 0)),
         (Status.CONVERGED, settled | ((stepped | back) & (gnorm <= target))),
         (Status.UNBOUNDED, verdict == UNBOUNDED),
         (Status.NONFINITE_START, first & ~(finding.finite & jnp.isfinite(start.length))),

@@ -32,7 +32,7 @@ _PLAIN = frozenset(
     logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh slice split
     sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while ceil floor xor
-    one_minus_square xla_metadata_value""".split()
+    one_minus_square optimization_barrier xla_metadata_value""".split()
 )
 
 
@@ -82,6 +82,12 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """
     done = jnp.zeros_like(condition)
     return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+
+
+def computed_once(code: Array) -> Array:
+    """An integer, unchanged. XLA would otherwise repeat its whole derivation in each consumer."""
+    # It never duplicates a division, and the barrier hides that this one is by 1.
+    return lax.div(code, lax.optimization_barrier(jnp.ones((), code.dtype)))
 
 
 def fused(function: Callable[[], Packed]) -> Packed:

@@ -14,7 +14,7 @@ from jaxcg._wolfe import LineSearch
 from jaxcg.methods._record import ROUNDING_ULPS, Method, MethodState
 
 # The very first trial moves x by this share of its length.
-FIRST_FRACTION = 0.4
+FIRST_FRACTION = 0.25
 
 
 class Finding(NamedTuple):

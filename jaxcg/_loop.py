@@ -51,7 +51,7 @@ def reopen(plan: Plan, state: State) -> State:
     # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
     unmet = gnorm > 1.00001 * rules.target(state.start.gnorm, _line.epsilons(state.fun, state.x)[1])
     tightened = (
-        (state.status == int(Status.CONVERGED)) & rules.gtol_given & (rules.ftol == 0) & unmet
+        (state.status == int(Status.CONVERGED)) & (rules.gtol_given > 0) & (rules.ftol == 0) & unmet
     )
     resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
     paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))

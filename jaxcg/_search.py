@@ -23,7 +23,6 @@ _NARROWEST_BRACKET = 1e-6
 _MOST_REPEATS = 4
 # By then the step has grown by a factor of more than 1e130.
 _MOST_EXPANSIONS = 30
-T = dict(exact=1e-6, loosen=4.0, tight=1e-3)
 
 
 class Search(NamedTuple):
@@ -61,24 +60,20 @@ def judge(
     huge = float(jnp.finfo(trial.step.dtype).max) * float(jnp.finfo(trial.step.dtype).eps)
     plunged = trial.rise < -huge
     finite = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope)
-    trial = optax.tree.where(
-        finite, trial, _origin(trial.step)._replace(step=trial.step, rise=jnp.inf)
-    )
+    trial = Sample(trial.step, *optax.tree.where(finite, trial[1:], (jnp.inf, -1)))
     count = search.trials.astype(trial.step.dtype)
+    blur = slack.noise + slack.allowance
 
     rise = rise_between(_origin(trial.step), trial, slack.noise)
-    misfit = jnp.abs(rise / trial.step - (trial.slope - 1) / 2)
-    miss = trial.slope + 1 - settings.aim
-    decreased = _decreased(settings, trial._replace(rise=rise), slack) & (
-        trial.rise <= slack.headroom
-    )
+    decreased = _decreased(settings, trial._replace(rise=rise), slack)
+    decreased &= trial.rise <= slack.headroom
     flattened = (-settings.sigma1 <= trial.slope) & (trial.slope <= settings.sigma2)
-    boost = jnp.exp2(count)
-    parabola = (count == 0) & (misfit + slack.noise / trial.step < T["exact"])
-    accuracy = settings.accuracy * jnp.where(parabola, T["tight"], T["loosen"] ** count)
-    accepted = decreased & flattened & (jnp.abs(miss) <= accuracy)
+    miss = trial.slope + 1 - settings.aim
+    misfit = jnp.abs(rise / trial.step - (trial.slope - 1) / 2)
+    # On a parabola one more trial is exact, and exact steps are what keeps directions conjugate.
+    parabola = (count < 4) & (misfit < 1e-6 + blur / trial.step)
+    accurate = jnp.abs(miss) <= settings.accuracy * 4**count * jnp.where(parabola, 0.01, 1)
 
-    blur = slack.noise + jnp.maximum(slack.allowance, 0)
     too_long = ~decreased | (miss > 0) | (trial.rise > search.short.rise + blur)
     short = optax.tree.where(too_long, search.short, trial)
     long = optax.tree.where(too_long, trial, search.long)
@@ -92,18 +87,19 @@ def judge(
     repeated = bracketed & finite & (_same(trial, search.short) | _same(trial, search.long))
     repeats = search.repeats + repeated.astype(jnp.int32)
     narrow = bracketed & (long.step - short.step <= _NARROWEST_BRACKET * long.step)
+    spent = narrow | (repeats >= _MOST_REPEATS) | (count + 1 >= settings.max_trials)
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
-    spent = narrow | runaway | (repeats >= _MOST_REPEATS) | (count + 1 >= settings.max_trials)
-    verdict = jnp.where(spent, FAILED, SEARCHING)
+    accepted = decreased & flattened & (accurate | repeated | spent)
+    verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
     verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
     verdict = jnp.where(plunged, UNBOUNDED, jnp.where(accepted, ACCEPTED, verdict))
     step = jnp.where(verdict == SEARCHING, step, trial.step)
 
     if settings.interpolate:
         tau = settings.aim / (1 + trial.slope)
-        trusted = (
-            may_interpolate & (misfit <= _QUADRATIC_ENOUGH) & (tau > 0) & (tau < _FARTHEST_TAU)
-        )
+        near = (tau > 0) & (tau < _FARTHEST_TAU)
+        # Later trials mean that the line, or its estimated origin, is not what it seemed.
+        trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
         verdict = jnp.where(trusted, INTERPOLATED, verdict)
         step = jnp.where(trusted, tau * trial.step, step)
     return verdict.astype(jnp.int32), Search(step, short, long, search.trials + 1, repeats)

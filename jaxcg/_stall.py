@@ -24,7 +24,7 @@ class Stall(NamedTuple):
 
     best_fun: Array
     best_gnorm: Array
-    idle: Array  # searches since either record was last broken
+    idle: Array  # evaluations since either record was last broken
     phase: Array  # NORMAL, or the retry under way
     rounds: Array  # pairs of retries since the last progress
     sharpness: Array  # the largest |φ'(α) / φ'(0)| of the latest retry along −g
@@ -38,8 +38,8 @@ def blank(dtype: np.dtype) -> Stall:
 
 
 def patience(n: int, nfev: Array) -> Array:
-    """How many idle searches to allow. CG's gradient has long plateaus on hard problems."""
-    return 20 + min(2 * n, 200) + nfev // 8
+    """How many idle evaluations to allow. CG's gradient has long plateaus on hard problems."""
+    return 30 + min(4 * n, 400) + nfev // 4
 
 
 def probe_fraction(eps: float) -> float:
@@ -55,8 +55,8 @@ def is_stationary(stall: Stall, eps: float) -> Array:
 def after_trial(stall: Stall, trial: Sample) -> Stall:
     """The evidence with one more trial."""
     probing = (stall.phase == STEEPEST) & jnp.isfinite(trial.slope) & jnp.isfinite(trial.rise)
-    sharpness = jnp.maximum(stall.sharpness, jnp.abs(trial.slope))
-    return stall._replace(sharpness=jnp.where(probing, sharpness, stall.sharpness))
+    sharpness = jnp.maximum(stall.sharpness, jnp.where(probing, jnp.abs(trial.slope), 0))
+    return stall._replace(idle=stall.idle + 1, sharpness=sharpness)
 
 
 def after_search(
@@ -64,14 +64,14 @@ def after_search(
     fun: Array,
     gnorm: Array,
     failed: Array,
-    noise: Array,
+    rounding: Array,
     patience: Array,
     eps: float,
 ) -> tuple[Stall, Array]:
     """The evidence when a search has ended at this best point, and whether to give up."""
-    lower, flatter = fun < stall.best_fun - noise, gnorm < 0.9 * stall.best_gnorm
+    lower, flatter = fun < stall.best_fun - rounding, gnorm < 0.9 * stall.best_gnorm
     progress = (lower | flatter) & ~failed
-    idle = jnp.where(progress | (stall.phase != NORMAL), 0, stall.idle + 1)
+    idle = jnp.where(progress | (stall.phase != NORMAL), 0, stall.idle)
     stuck = (stall.phase == NORMAL) & (failed | (idle > patience))
     retrying = (stall.phase == STEEPEST) & ~progress
     round_over = (stall.phase == RESCALED) & ~progress

@@ -20,7 +20,7 @@ class Stopping:
     """The rules that end a run. Unset ones are numbers too, so that setting one is no retrace."""
 
     gtol: Number
-    gtol_given: Number
+    gtol_given: Number  # 0 or 1, since a bool would be static
     ftol: Number
     maxiter: Number
     maxfev: Number
@@ -41,7 +41,7 @@ class Stopping:
         # at a distant start does not make the tolerance lax.
         relative, cap = (1e-9, 1e-7) if eps < 1e-10 else (2e-6, 1e-5)
         default = jnp.minimum(relative * first_gnorm, cap)
-        return jnp.where(self.gtol_given, jnp.asarray(self.gtol).astype(default.dtype), default)
+        return jnp.where(self.gtol_given > 0, jnp.asarray(self.gtol).astype(default.dtype), default)
 
     def values_settled(self, f0: Array, f: Array) -> Array:
         """Himmelblau's rule, with its threshold."""
@@ -62,7 +62,7 @@ def stopping(
     has_own_code = not is_traced(order) and order in (2, math.inf)
     return Stopping(
         gtol=0.0 if gtol is None else in_range("gtol", gtol, ends="[]"),
-        gtol_given=gtol is not None,
+        gtol_given=int(gtol is not None),
         ftol=0.0 if ftol is None else in_range("ftol", ftol, ends="[]"),
         maxiter=_limit("maxiter", 50_000 + 200 * n if maxiter is None else maxiter, 0),
         maxfev=_limit("maxfev", math.inf if maxfev is None else maxfev, 1),

@@ -93,7 +93,7 @@ def _build(
     epsilon: Number,
     *,
     aim: Number = 1.0,
-    accuracy: Number = 0.02,
+    accuracy: Number = 0.05,
     max_trials: Number = 40,
     interpolate: bool = False,
 ) -> LineSearch:

@@ -4,7 +4,7 @@ Each function also takes these keywords:
 
     aim: The fraction of the step to the line's minimum that the search aims at (default 1).
     accuracy: How near the aim a first trial must land, as a fraction of `|φ'(0)|`
-        (default 0.02). It loosens with each further trial; `inf` takes the first step
+        (default 0.05). It loosens with each further trial; `inf` takes the first step
         that meets the conditions.
     max_trials: The most evaluations in one search (default 40).
     interpolate: Where `f` is nearly quadratic along the line, move to the minimum that one
