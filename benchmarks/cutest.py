@@ -14,13 +14,37 @@ import cutest_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
+import timing
 from peers import BUDGET, GTOL, HOST_PEERS, HostProblem
 from tqdm import tqdm
 
 import jaxcg
 
-FIELDS = ("problem", "n", "method", "solved", "status", "evaluations", "f", "gnorm")
+FIELDS = (
+    "problem",
+    "n",
+    "method",
+    "solved",
+    "status",
+    "iterations",
+    "evaluations",
+    "seconds",
+    "f",
+    "gnorm",
+)
 BASELINES = ("l-cg_descent", "scipy-lbfgsb")
+
+
+def run_jaxcg(f, x0, method):
+    def solve(x0):
+        result = jaxcg.solve(f, x0, method, gtol=GTOL, maxfev=BUDGET)
+        return result.x.ravel(), result.status, result.nit, result.nfev
+
+    program, _ = timing.compiled(solve, x0)
+    (((x, status, nit, nfev), seconds),) = timing.race(
+        {method: lambda: program(x0)}, 5, 0.02
+    ).values()
+    return x, jaxcg.Status(int(status)).name, int(nit), int(nfev), f"{seconds:.3g}"
 
 
 def run_problem(problem, methods):
@@ -33,15 +57,22 @@ def run_problem(problem, methods):
     host = HostProblem(f, x0)
     for method in methods:
         if method in HOST_PEERS:
-            (x, evaluations), status = host.run(HOST_PEERS[method]), ""
+            x, evaluations = host.run(HOST_PEERS[method])
+            status = iterations = seconds = ""
         else:
-            result = jaxcg.solve(f, x0, method, gtol=GTOL, maxfev=BUDGET)
-            x, evaluations = np.ravel(result.x), int(result.nfev)
-            status = jaxcg.Status(int(result.status)).name
+            x, status, iterations, evaluations, seconds = run_jaxcg(f, x0, method)
         value, grad = host.check(x)
         gnorm = np.abs(grad).max()
-        row = (problem.name, x0.size, method, int(gnorm <= GTOL), status, evaluations)
-        yield dict(zip(FIELDS, (*row, f"{value:.10g}", f"{gnorm:.3g}"), strict=True))
+        row = (problem.name, x0.size, method, int(gnorm <= GTOL), status, iterations, evaluations)
+        yield dict(zip(FIELDS, (*row, seconds, f"{value:.10g}", f"{gnorm:.3g}"), strict=True))
+
+
+def run_all(problems, names, methods):
+    rows = []
+    for name in (bar := tqdm(names)):
+        bar.set_postfix_str(name)
+        rows += run_problem(problems[name], methods)
+    return rows
 
 
 def summarise(rows, title):
@@ -84,9 +115,7 @@ def main():
         with options.out.open(newline="") as file:
             old = csv.DictReader(file)
             rows = [r for r in old if r["method"] not in methods or r["problem"] not in names]
-    for name in (bar := tqdm(names)):
-        bar.set_postfix_str(name)
-        rows += run_problem(problems[name], methods)
+    rows += run_all(problems, names, methods)
     with options.out.open("w", newline="") as file:
         writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
         writer.writeheader()

@@ -68,6 +68,10 @@ def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree) -> Tree:
         _, regular = _linear_cg(hessian, _random_like(rhs))
         return combine((jnp.where(solved & regular, 1.0, jnp.nan), solution))
 
+    # JAX transposes a linear solve only if every leaf of its right-hand side is a tangent, and a
+    # leaf whose gradient ignores the constants is not. Adding a zero tangent makes it one.
+    zero = sum(jnp.sum(0 * v).real.astype(jnp.float32) for v in jax.tree.leaves(b))
+    b = jax.tree.map(lambda v: v + jnp.asarray(zero).astype(v.real.dtype).astype(v.dtype), b)
     return lax.custom_linear_solve(symmetric, optax.tree.conj(b), solve, symmetric=True)
 
 

@@ -10,6 +10,7 @@ and only for plain arithmetic on small arrays. Everything else takes the ordinar
 everything when the environment variable JAXCG_FUSE is 0.
 """
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -21,57 +22,49 @@ from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
-_TESTED_VERSIONS = {(0, 10), (0, 11), (0, 12)}
+_TESTED_VERSIONS = {(0, 10), (0, 12)}
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
-_PLAIN = frozenset(
-    """abs add add_any and atan2 bitcast_convert_type broadcast_in_dim clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq exp exp2 expm1 ge gt integer_pow iota is_finite jit le log log1p log2
-    logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh slice split
-    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while ceil floor xor
-    one_minus_square optimization_barrier xla_metadata_value""".split()
-)
+_PLAIN_OPERATIONS = """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
+    exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
+    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+"""
+_PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Packed:
     """A pytree with its scalar leaves stacked into one array per dtype."""
 
-    def __init__(self, layout: Any, stacks: dict[str, Array], others: list[Any]) -> None:
-        self.layout, self.stacks, self.others = layout, stacks, others
-
-    def with_counts(self, counts: Array) -> "Packed":
-        return Packed(self.layout, self.stacks | {"int32": counts}, self.others)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self.stacks, self.others), self.layout
-
-    @classmethod
-    def tree_unflatten(cls, layout: Any, children: tuple[Any, ...]) -> "Packed":
-        return cls(layout, *children)
+    stacks: dict[str, Array]
+    others: list[Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    homes: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
 
 
 def pack(tree: Any) -> Packed:
     """The tree, packed."""
     leaves, structure = jax.tree.flatten(tree)
     homes = tuple(_home(leaf) for leaf in leaves)
-    stacks = {
-        name: jnp.stack([v for v, home in zip(leaves, homes, strict=True) if home == name])
-        for name in sorted(filter(None, set(homes)))
-    }
-    others = [v for v, home in zip(leaves, homes, strict=True) if home is None]
-    return Packed((structure, homes), stacks, others)
+
+    def living_in(name: str | None) -> list[Array]:
+        return [leaf for leaf, home in zip(leaves, homes, strict=True) if home == name]
+
+    stacks = {name: jnp.stack(living_in(name)) for name in sorted(filter(None, set(homes)))}
+    return Packed(stacks, living_in(None), structure, homes)
 
 
 def unpack(packed: Packed) -> Any:
     """The tree again."""
-    structure, homes = packed.layout
     sources: dict[str | None, Any] = {k: iter(jnp.unstack(v)) for k, v in packed.stacks.items()}
     sources[None] = iter(packed.others)
-    return jax.tree.unflatten(structure, [next(sources[home]) for home in homes])
+    return jax.tree.unflatten(packed.structure, [next(sources[home]) for home in packed.homes])
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -90,10 +83,14 @@ def computed_once(code: Array) -> Array:
     return lax.div(code, lax.optimization_barrier(jnp.ones((), code.dtype)))
 
 
+def can_fuse(function: Callable[[], Any]) -> bool:
+    """Whether `function()` could be part of a single kernel."""
+    return _may_mark() and _is_plain(jax.make_jaxpr(function)().jaxpr)
+
+
 def fused(function: Callable[[], Packed]) -> Packed:
-    """`function()`, as one kernel where that is safe. Its result must hold an int32 scalar."""
-    tested = jax.__version_info__[:2] in _TESTED_VERSIONS and os.environ.get("JAXCG_FUSE") != "0"
-    if not (tested and jax.default_backend() == "cpu" and jax.device_count() == 1):
+    """`function()`, as one kernel where that is safe. It is not for differentiating."""
+    if not _may_mark():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
@@ -112,7 +109,7 @@ def fused(function: Callable[[], Packed]) -> Packed:
         result = jax.vmap(ordinary, in_axes=(axes,), axis_size=size)(inputs)
         return result, jax.tree.map(lambda _: True, result)
 
-    return call(list(traced.consts))
+    return call(lax.stop_gradient(list(traced.consts)))
 
 
 def _marked(function: Callable[[list[Any]], Packed], inputs: list[Any]) -> Packed:
@@ -120,21 +117,25 @@ def _marked(function: Callable[[list[Any]], Packed], inputs: list[Any]) -> Packe
 
     @jax.jit
     def kernel(inputs: list[Any]) -> Packed:
-        # XLA aborts on a marked call with an unused parameter. One more output uses them all.
-        packed = function(inputs)
-        witness = sum(jnp.ravel(v)[:1].astype(bool).astype(jnp.int32) for v in inputs)
-        return packed.with_counts(jnp.append(packed.stacks["int32"], witness))
+        # XLA aborts on a marked call with an unused parameter, and it may drop any output. So
+        # every output is made to depend on every input, through a test that always holds.
+        always = sum((jnp.ravel(v)[0].astype(bool)).astype(jnp.int32) for v in inputs) >= 0
+        return jax.tree.map(lambda v: jnp.where(always, v, jnp.zeros_like(v)), function(inputs))
 
-    packed = kernel(inputs)
-    # The mark goes to whatever produced this output, which is surely the call above.
-    counts = set_xla_metadata(packed.stacks["int32"], xla_cpu_small_call="true", inlineable="false")
-    return packed.with_counts(counts[:-1])
+    # The barrier keeps constant inputs from being folded into the call, which would do the same.
+    outputs = kernel(lax.optimization_barrier(inputs))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
 def _home(leaf: Array) -> str | None:
     """The stack that a leaf belongs in, if any."""
     is_scalar = leaf.ndim == 0 and leaf.dtype.name in ("bool", "int32", "float32", "float64")
     return leaf.dtype.name if is_scalar else None
+
+
+def _may_mark() -> bool:
+    tested = jax.__version_info__[:2] in _TESTED_VERSIONS and os.environ.get("JAXCG_FUSE") != "0"
+    return tested and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _is_plain(jaxpr: Any) -> bool:

@@ -3,6 +3,7 @@
 It is flat, with no inner search loop, so that under `vmap` no member waits for another's search.
 """
 
+import operator
 from collections.abc import Callable
 
 import jax
@@ -70,11 +71,19 @@ def run(
         state = unpack(packed)
         return ~state.done if pause is None else ~state.done & ~pause(state)
 
-    def one_pass(packed: Packed) -> Packed:
-        trial = objective(trial_point(unpack(packed)))
-        return _kernels.fused(lambda: pack(absorb(plan, unpack(packed), trial)))
+    def loop(kernel: Callable[[Callable[[], Packed]], Packed]) -> Packed:
+        def one_pass(packed: Packed) -> Packed:
+            trial = objective(trial_point(unpack(packed)))
+            return kernel(lambda: pack(absorb(plan, unpack(packed), trial)))
 
-    return unpack(_kernels.fused(lambda: lax.while_loop(goes_on, one_pass, pack(state))))
+        # The barrier keeps XLA from specialising the loop to a blank state, which would change
+        # its rounding: a resumed run must repeat an unbroken one exactly.
+        return lax.while_loop(goes_on, one_pass, lax.optimization_barrier(pack(state)))
+
+    # One kernel for the whole loop if the objective allows it; else one for the solver's share.
+    if _kernels.can_fuse(lambda: objective(state.origin)):
+        return unpack(_kernels.fused(lambda: loop(operator.call)))
+    return unpack(loop(_kernels.fused))
 
 
 def trial_point(state: State) -> Tree:

@@ -4,12 +4,11 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The suite's time is nearly all compilation, and these cut it to a third. Set XLA_FLAGS, even to
-# nothing, to test with the usual code generator.
-QUICK_FLAGS = "--xla_backend_optimization_level=0"
-if jax.__version_info__ < (0, 11):
-    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
+# The suite's time is nearly all compilation, so it uses XLA's quicker code generator where there
+# is one. Set XLA_FLAGS, even to nothing, to test with the usual one, fully optimised.
+QUICK = os.environ.get("XLA_FLAGS") in (None, QUICK_FLAG := "--xla_cpu_use_fusion_emitters=false")
+if QUICK and jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = QUICK_FLAG
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -20,7 +19,9 @@ def precision(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def free_programs():
-    """Thousands of live kernels would exhaust the process's memory maps."""
+def compilation(request):
+    # Unoptimised code does not round alike in different programs, which resuming relies on.
+    quick = QUICK and request.module.__name__ != "test_resume"
+    jax.config.update("jax_disable_most_optimizations", quick)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # thousands of live kernels would exhaust the process's memory maps

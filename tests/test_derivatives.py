@@ -1,0 +1,95 @@
+"""Derivatives of solutions, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import quadratic, rosenbrock, spd_matrix
+
+import jaxcg
+
+
+def through_closure(a):
+    return jaxcg.solve(lambda x: (x**4 / 4 - a * x, (a * x, 7)), 1.0, has_aux=True)
+
+
+def through_args(a):
+    return jaxcg.solve(lambda x, a: (x**4 / 4 - a * x, (a * x, 7)), 1.0, args=(a,), has_aux=True)
+
+
+@pytest.mark.parametrize("solve", [through_closure, through_args])
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_cube_root(solve, derivative):
+    """x = a^(1/3), f = −¾ a^(4/3) and aux = a^(4/3), at a = 8."""
+
+    def outputs(a):
+        result = solve(a)
+        return jnp.stack([result.x, result.fun, result.aux[0]])
+
+    np.testing.assert_allclose(derivative(outputs)(8.0), [1 / 12, -2, 8 / 3], rtol=1e-6)
+    second = jax.jit(derivative(jax.jacrev(outputs)))(8.0)
+    np.testing.assert_allclose(second, [-1 / 144, -1 / 12, 1 / 9], rtol=1e-6)
+
+
+@pytest.mark.default_precision
+def test_under_vmap_in_single_precision():
+    a = jnp.array([1.0, 8.0, 27.0])
+    slopes = jax.jit(jax.vmap(jax.grad(lambda a: through_closure(a).x)))(a)
+    np.testing.assert_allclose(slopes, a ** (-2 / 3) / 3, rtol=1e-4)
+
+
+def test_jacobian_of_a_linear_solve():
+    matrix = spd_matrix(30, 1e4)
+    jacobian = jax.jacrev(lambda b: jaxcg.solve(quadratic, np.zeros(30), args=(matrix, b)).x)
+    np.testing.assert_allclose(jacobian(np.ones(30)), np.linalg.inv(matrix), atol=1e-9)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_complex_tree(derivative):
+    def parts(a):
+        def f(x):
+            error = (1 + 2j) * x["z"] - a.astype(complex)
+            return error.real**2 + error.imag**2 + (x["r"] - x["z"].imag) ** 2
+
+        x = jaxcg.solve(f, {"z": 1j, "r": 0.0}).x
+        return jnp.stack([x["z"].real, x["z"].imag, x["r"]])
+
+    np.testing.assert_allclose(derivative(parts)(jnp.array(3.0)), [0.2, -0.4, -0.4], atol=1e-7)
+
+
+def test_start_and_preconditioner_have_no_influence():
+    def x(a):
+        return jaxcg.solve(lambda x: jnp.cosh(x - 3), a, preconditioner=lambda x, g: a * g).x
+
+    assert jax.grad(x)(2.0) == 0
+
+
+def test_watched_solve_is_differentiable():
+    def x(a):
+        return jaxcg.solve(lambda x: x**4 / 4 - a * x, 1.0, callback=lambda it: None).x
+
+    assert jax.grad(x)(8.0) == pytest.approx(1 / 12) == jax.jit(jax.grad(x))(8.0)
+
+
+def test_failed_solve_gives_nan():
+    def outputs(a):
+        result = jaxcg.solve(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2)
+        return result.x[0], result.fun
+
+    assert np.isnan(jax.jacfwd(outputs)(3.0)).all() and np.isnan(jax.jacrev(outputs)(3.0)).all()
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, a: (x[0] + x[1] - a) ** 2 + a**2,  # a line of minima
+        lambda x, a: jnp.sum((x - a + 3) ** 4) + a**2,  # no curvature at the start, its minimum
+        lambda x, a: (x[0] - a) ** 2 - x[1] ** 2 + a**2,  # a saddle
+    ],
+)
+def test_hessian_that_is_not_positive_definite_gives_nan_for_x_only(f):
+    def solve(a):
+        return jaxcg.solve(f, jnp.zeros(2), args=(a,))
+
+    assert np.isnan(jax.grad(lambda a: solve(a).x[0])(3.0))
+    assert jax.grad(lambda a: solve(a).fun)(3.0) == pytest.approx(6)

@@ -1,0 +1,60 @@
+"""The manual's code runs, its reference is complete, and imports follow its layers."""
+
+import ast
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import pytest
+from matplotlib import pyplot
+
+import jaxcg
+
+pytestmark = pytest.mark.default_precision
+ROOT = Path(__file__).parents[1]
+BLOCKS = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+MODULES = [module.name for module in pkgutil.walk_packages(jaxcg.__path__, "jaxcg.")]
+
+
+def source(name):
+    return Path(importlib.import_module(name).__file__).read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", BLOCKS)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(BLOCKS[page])
+    with jax.numpy_dtype_promotion("standard"):
+        exec(compile(code, page, "exec"), {})
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if ">>>" in source(name)])
+def test_docstrings(name):
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("name", ["", ".methods", ".line_search", ".problems", ".bench"])
+def test_every_export_is_in_the_reference(name):
+    listed = re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    exported = importlib.import_module("jaxcg" + name).__all__
+    assert set(exported) <= {*listed, "methods", "line_search"}
+
+
+def test_imports_follow_the_layers():
+    table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## ")[1]
+    rows = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")]
+    layer = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    for name in MODULES:
+        for node in ast.walk(ast.parse(source(name))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcg"):
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert layer[target] <= layer[name.split(".")[1]], (name, target)

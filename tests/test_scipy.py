@@ -1,0 +1,92 @@
+"""`scipy_method`, with JAX left in single precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, OptimizeWarning, minimize, rosen, rosen_der
+
+import jaxcg
+
+pytestmark = pytest.mark.default_precision
+X0 = [-1.2, 1.0, 0.5]
+
+
+def solve(fun=rosen, x0=X0, method="rdl", **keywords):
+    return minimize(fun, x0, method=jaxcg.scipy_method(method), **keywords)
+
+
+@pytest.mark.parametrize("method", ["auto", "rdl"])
+@pytest.mark.parametrize("jac", [rosen_der, True, None, "3-point"])
+def test_numpy_objective_in_double_precision(jac, method):
+    calls = []
+
+    def fun(x):
+        assert type(x) is np.ndarray and x.dtype == np.float64
+        calls.append(x)
+        return (rosen(x), rosen_der(x)) if jac is True else rosen(x)
+
+    result = solve(fun, method=method, jac=jac, tol=1e-7)
+    assert result.success is True and result.status == 0 and result.nfev == len(calls)
+    assert result.keys() == minimize(rosen, X0, method="CG").keys()
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    assert result.fun == rosen(result.x) and not jax.config.jax_enable_x64
+
+
+def test_jax_objective_and_args():
+    def fun(x, c):
+        return jnp.sum(jnp.cosh(x - c))
+
+    result = solve(fun, jac=jax.grad(fun), args=(1 / 3,), options={"gtol": 1e-12})
+    np.testing.assert_allclose(result.x, 1 / 3, atol=1e-12)
+
+
+def test_options(capsys):
+    options = {"gtol": 1e-3, "norm": 1, "c1": 1e-3, "c2": 0.01, "disp": True, "return_all": True}
+    result = solve(jac=rosen_der, options=options)
+    assert np.abs(result.jac).sum() <= 1e-3 and len(result.allvecs) == result.nit + 1
+    for a, b in zip(result.allvecs, result.allvecs[1:], strict=False):
+        assert abs(rosen_der(b) @ (b - a)) <= 0.01 * abs(rosen_der(a) @ (b - a))
+    assert f"Iterations: {result.nit}" in capsys.readouterr().out
+    with pytest.warns(OptimizeWarning, match="typo"):
+        solve(options={"typo": 1})
+    with pytest.raises(ValueError, match="c1"):
+        solve(options={"c1": 0.5})
+
+
+def test_statuses():
+    limited = solve(options={"maxiter": 2})
+    assert (limited.status, limited.nit, limited.success) == (1, 2, False)
+    assert solve(jac=lambda x: -rosen_der(x)).status == 2
+    assert solve(lambda x: np.nan).status == 3
+
+
+def test_both_kinds_of_callback():
+    points = []
+    result = solve(callback=points.append)
+    assert len(points) == result.nit and (points[-1] == result.x).all()
+
+    def stop(intermediate_result):
+        assert intermediate_result.fun == rosen(intermediate_result.x)
+        raise StopIteration
+
+    result = solve(callback=stop)
+    assert (result.status, result.nit, result.success) == (99, 1, False)
+
+
+def test_differences_at_the_edge_of_the_domain():
+    result = solve(lambda x: (x[0] - 2) ** 2 if x[0] >= 0 else np.inf, [0.0])
+    assert result.success and result.x[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bounds": [(0, 1)] * 3},
+        {"constraints": {"type": "eq", "fun": np.sum}},
+        {"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)},
+    ],
+)
+def test_refuses_bounds_and_constraints(keywords):
+    with pytest.raises(ValueError, match="cannot honour bounds or constraints"):
+        solve(**keywords)
