@@ -76,7 +76,7 @@ def ttprp() -> Method:
 
 def _short_search() -> LineSearch:
     # An exact step makes g·g₀ and so β vanish, leaving steepest descent: stop short of it.
-    return weak(0.001, 0.9, aim=0.9)
+    return weak(0.001, 0.9, aim=0.95)
 
 
 def _vfr_beta(p: Products) -> Array:

@@ -1,0 +1,57 @@
+"""Ni, Liu and Chen's comparison: rdl against dk and hz on CUTEst, to ‖g‖∞ ≤ 1e-6.
+
+Runs get 20,000 evaluations, not the paper's 200,000 iterations. Writes the profiles to rdl.png.
+"""
+
+import argparse
+import csv
+import sys
+from pathlib import Path
+from statistics import geometric_mean
+
+import jax
+
+from jaxcg import bench
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+import cutest
+import cutest_problems
+
+METHODS = ["rdl", "dk", "hz"]
+SAMPLE = ["BARD", "DIXMAANF", "GENROSE", "HEART8LS"]
+
+
+def as_row(run):
+    counts = map(int, (run["iterations"], run["evaluations"], run["evaluations"]))
+    outcome = (bool(int(run["solved"])), run["status"], *counts, float(run["seconds"]))
+    return bench.Row(run["problem"], int(run["n"]), run["method"], *outcome, float(run["f"]), None)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--all", action="store_true", help="run all 192 problems")
+    parser.add_argument("--csv", type=Path, help="use the runs that benchmarks/cutest.py wrote")
+    options = parser.parse_args()
+    if options.csv:
+        runs = list(csv.DictReader(options.csv.read_text().splitlines()))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        problems = cutest_problems.load()
+        runs = cutest.run_all(problems, list(problems) if options.all else SAMPLE, METHODS)
+    table = bench.Table(tuple(as_row(run) for run in runs if run["method"] in METHODS))
+    table.plot_profiles().savefig("rdl.png", dpi=100)
+
+    print(table, "\nThe paper prints no table; its profiles put rdl ahead of dk.", sep="\n")
+    rows = table.by_method
+    for label, own in rows.items():
+        both = [(a, b) for a, b in zip(rows["rdl"], own, strict=True) if a.solved and b.solved]
+        ratios = [a.evaluations / b.evaluations for a, b in both]
+        print(
+            f"{label:4} solves {sum(row.solved for row in own)} of {len(own)}; rdl takes "
+            f"{geometric_mean(ratios):.2f} of its evaluations: fewer on "
+            f"{sum(r < 1 for r in ratios)} problems, more on {sum(r > 1 for r in ratios)}"
+        )
+
+
+if __name__ == "__main__":
+    main()
