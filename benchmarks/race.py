@@ -60,9 +60,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=choices, default=everyone)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"JAX {jax.__version__} on {jax.default_backend()}. Speed is optax-lbfgs's time over one's own."
-    )
+    print(f"JAX {jax.__version__} on {jax.default_backend()}; speed is relative to optax-lbfgs.")
     print(f"{'':16} solved evaluations     run ms     speed  compile s  vectors")
     for name in options.workloads:
         print(name)

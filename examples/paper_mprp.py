@@ -46,9 +46,8 @@ def main():
     same = sum(a.evaluations == b.evaluations for a, b in zip(mprp, ttprp, strict=True))
     print(f"mprp: {sum(row.solved for row in mprp)} of {len(rows)} solved")
     print(f"values + gradients over the paper's: {geometric_mean(work):.2f}")
-    print(
-        f"f below the paper's on {sum(g < -1e-4 for g in gaps)} rows, above on {sum(g > 1e-4 for g in gaps)}"
-    )
+    below, above = sum(gap < -1e-4 for gap in gaps), sum(gap > 1e-4 for gap in gaps)
+    print(f"f below the paper's on {below} rows, above on {above}")
     print(f"ttprp takes the same number of evaluations on {same} rows")
 
 

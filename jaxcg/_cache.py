@@ -4,6 +4,7 @@ With `static_argnames`, JAX would hold every lambda ever passed, and its compile
 """
 
 import collections
+import contextlib
 import functools
 import inspect
 import threading
@@ -48,16 +49,15 @@ class _Handle:
     def __init__(self, leaf: Any) -> None:
         # `obj.loss` is a new object at each access, so refer to its two parts.
         is_method = inspect.ismethod(leaf)
-        self._weak = weakref.WeakMethod if is_method else weakref.ref
-        self._key: Hashable = (id(leaf.__self__), id(leaf.__func__)) if is_method else id(leaf)
+        self._weak: Any = weakref.WeakMethod if is_method else weakref.ref
+        self._key: Any = (id(leaf.__self__), id(leaf.__func__)) if is_method else id(leaf)
         self.get: Callable[[], Any] = lambda: leaf
         if not is_method and _hashes_by_value(leaf):
             self._key = (type(leaf), leaf)
         else:
-            try:
+            # Failing that it is held strongly, which also keeps its id from being reused.
+            with contextlib.suppress(TypeError):
                 self.get = self._weak(leaf)
-            except TypeError:
-                pass  # held strongly, which also keeps its id from being reused
 
     def on_death(self, callback: Callable[[Any], Any]) -> None:
         if isinstance(self.get, weakref.ref):

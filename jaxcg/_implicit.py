@@ -86,7 +86,7 @@ class _Iterate(NamedTuple):
     direction: Tree
     rr: Array
     positive: Array
-    count: Array
+    steps: Array
 
 
 def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
@@ -99,7 +99,7 @@ def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
     most_steps = min(200 + 20 * _tree.dimension(b), 10**6)
 
     def goes_on(it: _Iterate) -> Array:
-        return (it.rr > eps**1.7) & it.positive & (it.count < most_steps)
+        return (it.rr > eps**1.7) & it.positive & (it.steps < most_steps)
 
     def step(it: _Iterate) -> _Iterate:
         image = hessian(it.direction)
@@ -109,7 +109,7 @@ def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
         rr = dot(residual, residual)
         x = combine((1, it.x), (alpha, it.direction))
         direction = combine((1, residual), (rr / it.rr, it.direction))
-        return _Iterate(x, residual, direction, rr, curvature > 0, it.count + 1)
+        return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
 
     first = _Iterate(optax.tree.zeros_like(b), b, b, dot(b, b), jnp.array(True), jnp.int32(0))
     last = lax.while_loop(goes_on, step, first)

@@ -127,16 +127,22 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
 def _multistart(
     task: Task, starts: Tree, layout: _Layout, watch: Watch | None = None
 ) -> MultistartResult:
-    objective = task.trace(jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), starts))
+    def trace(starts: Tree) -> Objective:
+        return task.trace(jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), starts))
 
-    def drain(objective: Objective, starts: Tree) -> Result:
-        return _drain(task, objective, starts, layout.lanes, watch or Watch(None, False))
+    objective = trace(starts)
+
+    def drain(starts: Tree) -> Result:
+        # A traced function remembers its mesh, so one device's share needs a trace of its own.
+        local = objective if layout.mesh is None else trace(starts)
+        return _drain(task, local, starts, layout.lanes, watch or Watch(None, False))
 
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
-        specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-        drain = jax.shard_map(drain, mesh=layout.mesh, check_vma=False, **specs)
-    results = drain(*_setup.without_derivatives((objective, starts)))
+        drain = jax.shard_map(
+            drain, mesh=layout.mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+    results = drain(lax.stop_gradient(starts))
     # Apart, so that the NaN derivatives of failed members stay out of the best one's.
     return MultistartResult(
         best=_setup.with_derivatives(objective, _best(results)),
@@ -194,7 +200,7 @@ def _best(results: Result) -> Result:
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
     value = jnp.where(usable, results.fun, jnp.inf)
     # Masks and sums, not argmin and indexing, which would gather from other devices.
-    position = jnp.arange(len(value), dtype=jnp.int32)
+    position = jnp.zeros_like(results.nit) + jnp.arange(len(value), dtype=jnp.int32)  # sharded
     chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, len(value)))
 
     def pick(leaf: Array) -> Array:

@@ -114,7 +114,8 @@ def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
 
 def checked_like(gradient: Tree, x: Tree, source: str) -> Tree:
     """A gradient that the user's function `source` returned, in the dtypes of `x`."""
-    matches = jax.tree.structure(gradient) == jax.tree.structure(x) and all(
+    structure: Any = jax.tree.structure(x)
+    matches = structure == jax.tree.structure(gradient) and all(
         _is_numeric(g) and jnp.shape(g) == v.shape and jnp.iscomplexobj(g) <= jnp.iscomplexobj(v)
         for g, v in zip(jax.tree.leaves(gradient), jax.tree.leaves(x), strict=True)
     )

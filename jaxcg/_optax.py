@@ -46,7 +46,7 @@ class CGState(NamedTuple):
         line: Its direction.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     value: Array
     grad: Tree
     failed: Array
@@ -165,7 +165,7 @@ def _update(
     g = _tree.cast_like(as_parameters(updates), previous.g)
     # `multi_transform` masks `updates` but not `grad`, and Flax wraps the leaves of only one.
     leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
-    grad = jax.tree.unflatten(structure, leaves) if len(leaves) == structure.num_leaves else g
+    grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
     grad = _tree.cast_like(grad, g)
 
     line = _safeguard.turn_raw(rule, previous, g, state.step, value, restart=state.failed)

@@ -85,10 +85,8 @@ def _is_readable(leaf: Any) -> bool:
 
 def _brief(tree: Tree) -> str:
     with_paths = jax.tree.leaves_with_path(tree)
+    shown = [(path, v if _is_readable(v) else jax.typeof(v)) for path, v in with_paths[:6]]
     with np.printoptions(threshold=8, edgeitems=2, precision=7):
-        lines = [
-            f"{jax.tree_util.keystr(path)} {leaf if _is_readable(leaf) else jax.typeof(leaf)}".strip()
-            for path, leaf in with_paths[:6]
-        ]
+        lines = [f"{jax.tree_util.keystr(path)} {leaf}".strip() for path, leaf in shown]
     more = [f"… and {len(with_paths) - 6} more leaves"] if len(with_paths) > 6 else []
     return "\n".join(lines + more)

@@ -17,7 +17,7 @@ from jaxcg.methods._record import Method, MethodState
 class ScaleByCGState(NamedTuple):
     """The state of `scale_by_cg`. Its fields are a checkpoint format."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     line: MethodState
     position: Array  # params·d, from which the next update learns how long the step was
 
@@ -25,23 +25,22 @@ class ScaleByCGState(NamedTuple):
 def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationExtraArgs:
     """Turn gradients into negated CG directions; follow it with `optax.scale_by_learning_rate`.
 
-        Without a search, two safeguards keep training stable. The direction restarts when `s·y ≤ 0`,
-        and its departure from `−g` is cut back so that `‖d + g‖ ≤ ‖g‖`. On an `L`-smooth loss with
-        exact gradients, any learning rate up to `1/L` therefore lowers the loss at every step.
+    Without a search, two safeguards keep training stable. The direction restarts when `s·y ≤ 0`,
+    and its departure from `−g` is cut back so that `‖d + g‖ ≤ ‖g‖`. On an `L`-smooth loss with
+    exact gradients, any learning rate up to `1/L` therefore lowers the loss at every step.
 
-        `update` uses `params`, if given, to measure the step length (otherwise it takes 1), and then
-        also the loss in `value=`. Without the loss, methods treat each step as quadratic.
+    `update` uses `params`, if given, to measure the step length (otherwise it takes 1), and then
+    also the loss in `value=`. Without the loss, methods treat each step as quadratic.
 
-        Args:
-            method: As for `solve`. Here `"auto"` keeps no memory.
+    Args:
+        method: As for `solve`. Here `"auto"` keeps no memory.
 
-        Example:
-            >>> import jax
-    import jax.numpy as jnp, jaxcg, optax
-            >>> opt = optax.chain(jaxcg.scale_by_cg("prp+"), optax.scale_by_learning_rate(0.1))
-            >>> params = jnp.ones(2)
-            >>> print(opt.update(2 * params, opt.init(params), params)[0])
-            [-0.2 -0.2]
+    Example:
+        >>> import jax.numpy as jnp, jaxcg, optax
+        >>> opt = optax.chain(jaxcg.scale_by_cg("prp+"), optax.scale_by_learning_rate(0.1))
+        >>> params = jnp.ones(2)
+        >>> print(opt.update(2 * params, opt.init(params), params)[0])
+        [-0.2 -0.2]
     """
     rule = _names.resolve(method, 0, allow_memory=False)
 

@@ -9,18 +9,48 @@ from jaxcg import problems
 
 # f at the standard start, for n = 12.
 ANDREI_STARTS = {
-    **dict(power=650, arwhead=33, biggsb1=2, cosine=9.653408181, liarwhd=7020, nondia=4404),
-    **dict(nondquar=14, diagonal1=6.542848594, diagonal2=14.5759044, diagonal3=-33.01535487),
-    **dict(diagonal4=303, diagonal5=14.46099984, diagonal7=-3.380618058, diagonal8=-3.380618058),
-    **dict(dixon3dq=8, edensch=203, fletchcr=1100, hager=3.37037735, himmelbg=3.360627115),
-    **dict(almost_perturbed_quadratic=19.51, qf1=38, qf2=21.4375, quartc=12, raydan1=13.40259826),
-    **dict(raydan2=20.61938194, staircase1=650, tridia=77, eg2=9.676916325),
-    **dict(dixmaane=91.41667, dixmaanf=158.20833, dixmaang=289.41667, dixmaanh=572.82667),
-    **dict(dixmaani=83.15972, dixmaanj=150.10764, dixmaank=281.15972, dixmaanl=564.23222),
+    "power": 650,
+    "arwhead": 33,
+    "biggsb1": 2,
+    "cosine": 9.653408181,
+    "liarwhd": 7020,
+    "nondia": 4404,
+    "nondquar": 14,
+    "diagonal1": 6.542848594,
+    "diagonal2": 14.5759044,
+    "diagonal3": -33.01535487,
+    "diagonal4": 303,
+    "diagonal5": 14.46099984,
+    "diagonal7": -3.380618058,
+    "diagonal8": -3.380618058,
+    "dixon3dq": 8,
+    "edensch": 203,
+    "fletchcr": 1100,
+    "hager": 3.37037735,
+    "himmelbg": 3.360627115,
+    "almost_perturbed_quadratic": 19.51,
+    "qf1": 38,
+    "qf2": 21.4375,
+    "quartc": 12,
+    "raydan1": 13.40259826,
+    "raydan2": 20.61938194,
+    "staircase1": 650,
+    "tridia": 77,
+    "eg2": 9.676916325,
+    "dixmaane": 91.41667,
+    "dixmaanf": 158.20833,
+    "dixmaang": 289.41667,
+    "dixmaanh": 572.82667,
+    "dixmaani": 83.15972,
+    "dixmaanj": 150.10764,
+    "dixmaank": 281.15972,
+    "dixmaanl": 564.23222,
 }
 SIZES = {"watson": 6, "penalty1": 10, "penalty2": 4, "chebyquad": 8}
 # From the standard start, BFGS ends in one of these published local minima, or an unlisted one.
 LOCAL = {"freudenstein_roth": 48.9842, "biggs_exp6": 5.65565e-3}
+# From the standard start it would head for infinity, or stop at nondia's local minimum near 0.99.
+NEARER = {"himmelbg": 0.1, "nondia": -2}
 MANY_MINIMA = {"diagonal3", "eg2", "trigonometric", "broyden_banded"}
 
 
@@ -34,7 +64,7 @@ def test_value_at_the_start(name):
 def test_published_minimum(name):
     problem = problems.get(name, SIZES.get(name))
     objective = jax.jit(jax.value_and_grad(problem.f))
-    found = minimize(objective, problem.x0, jac=True, method="BFGS", tol=1e-10).fun
+    found = minimize(objective, NEARER.get(name, 1) * problem.x0, jac=True, tol=1e-10).fun
     expected = [problem.minimum, LOCAL.get(name, np.nan)]
     assert np.isclose(found, expected, rtol=1e-5, atol=1e-11).any(), found
 

@@ -177,7 +177,22 @@ def test_ftol_is_himmelblaus_rule():
     assert result.success and changes[-1] < 1e-5 <= changes[:-1].min()
 
 
-PRECONDITIONABLE = "auto fr prp prp+ hs dy cd ls hs-dy dl hz dk rdl mfr".split()
+PRECONDITIONABLE = [
+    "auto",
+    "fr",
+    "prp",
+    "prp+",
+    "hs",
+    "dy",
+    "cd",
+    "ls",
+    "hs-dy",
+    "dl",
+    "hz",
+    "dk",
+    "rdl",
+    "mfr",
+]
 
 
 @pytest.mark.parametrize("method", PRECONDITIONABLE)

@@ -74,7 +74,8 @@ def _labelled(methods: Any) -> dict[str, Method | str]:
 def _measure(problem: Problem, label: str, method: Method | str, options: dict[str, Any]) -> Row:
     x0 = as_unknowns(problem.x0)
     # Limits are traced, so this compiles the same program.
-    jax.block_until_ready(solve(problem.f, x0, method, **options | {"maxiter": 0}))
+    no_steps: dict[str, Any] = options | {"maxiter": 0}
+    jax.block_until_ready(solve(problem.f, x0, method, **no_steps))
     timings: list[float] = []
     while sum(timings) < _ENOUGH_SECONDS and len(timings) < _MOST_TIMINGS:
         began = time.perf_counter()

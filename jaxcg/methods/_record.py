@@ -115,8 +115,7 @@ def two_term(
     )
 
 
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True}, repr=False)
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -127,14 +126,14 @@ class Method:
     Get one from a function of `jaxcg.methods`; `from_beta` and `from_update` make new ones.
     """
 
-    name: str = _static()
-    _rule: Callable[..., MethodState] = _static()
-    _init: Callable[[Tree], Any] | None = _static()
-    _names: tuple[str, ...] = _static()
+    name: str = dataclasses.field(metadata=_STATIC)
+    _rule: Callable[..., MethodState] = dataclasses.field(metadata=_STATIC)
+    _init: Callable[[Tree], Any] | None = dataclasses.field(metadata=_STATIC)
+    _names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     _values: tuple[Number, ...]
     line_search: LineSearch
-    preconditionable: bool = _static()
-    unit_step: bool = _static()
+    preconditionable: bool = dataclasses.field(metadata=_STATIC)
+    unit_step: bool = dataclasses.field(metadata=_STATIC)
 
     @property
     def params(self) -> dict[str, Number]:

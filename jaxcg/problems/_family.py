@@ -81,6 +81,6 @@ def one_to(n: int) -> np.ndarray:
     return np.arange(1.0, n + 1)
 
 
-def least_squares(residuals: Callable[..., Any]) -> Callable[..., Array]:
+def least_squares(residuals: Callable[..., Any]) -> Callable[..., Any]:
     """The sum of squares of a function that returns an array, or a list of them."""
     return lambda *arguments: sum(jnp.sum(r**2) for r in jax.tree.leaves(residuals(*arguments)))
