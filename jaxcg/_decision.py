@@ -69,7 +69,8 @@ def decide(plan: Plan, state: State, trial: Reading) -> Decision:
     )
     finding = finding._replace(verdict=_kernels.computed_once(finding.verdict))
     verdict = jnp.where(first, ACCEPTED, finding.verdict)
-    astray = state.estimated & _is_lost(finding)
+    # An interpolated gradient can be exactly 0, as it is in one unknown, and then there is no line.
+    astray = state.estimated & (_is_lost(finding) | (line.gd == 0))
     failed, ended = (verdict == FAILED) & ~astray, (verdict != SEARCHING) | astray
 
     stepped, sound = verdict == ACCEPTED, finding.finite & (value <= ceiling)

@@ -47,7 +47,7 @@ def _attach_jvp(evaluate: Any, primals: Any, tangents: Any) -> tuple[Point, Poin
     return solution, Point(
         x=jax.tree.map(if_solved, dx),
         fun=if_solved(direct.fun),
-        g=optax.tree.zeros_like(solution.g),
+        g=_tree.zeros_like(solution.g),
         aux=jax.tree.map(if_solved, direct.aux, through_x),
     )
 
@@ -77,7 +77,7 @@ def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree) -> Tree:
 
 def _random_like(tree: Tree) -> Tree:
     noise = optax.tree.random_like(jax.random.key(0), tree)
-    return jax.tree.map(lambda v, r: jnp.zeros_like(v) + r, tree, noise)  # keeps the sharding
+    return optax.tree.add(_tree.zeros_like(tree), noise)  # keeps the sharding
 
 
 class _Iterate(NamedTuple):
@@ -111,7 +111,7 @@ def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
         direction = combine((1, residual), (rr / it.rr, it.direction))
         return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
 
-    first = _Iterate(optax.tree.zeros_like(b), b, b, dot(b, b), jnp.array(True), jnp.int32(0))
+    first = _Iterate(_tree.zeros_like(b), b, b, dot(b, b), jnp.array(True), jnp.int32(0))
     last = lax.while_loop(goes_on, step, first)
     # The recurrence goes on shrinking after the true residual has stopped.
     error = _tree.norm(_tree.subtract(hessian(last.x), b))

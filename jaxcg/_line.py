@@ -86,7 +86,10 @@ def examine(
         return difference * line.scale / -line.gd
 
     settings = jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), settings)
-    sample = Sample(search.step, in_slopes(value - line.f), gd / -line.gd)
+    # From a flat tail, an ordinary fall is vast in units of the slope, yet no sign of a plunge.
+    huge = _search.near_overflow(value)
+    lowest = jnp.where(value < -(huge**0.5), -jnp.inf, -huge).astype(dtype)
+    sample = Sample(search.step, jnp.maximum(in_slopes(value - line.f), lowest), gd / -line.gd)
     slack = Slack(
         noise=in_slopes(noise),
         allowance=in_slopes(settings.epsilon * jnp.abs(line.f)),

@@ -29,7 +29,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
     return State(
         x=x0,
         fun=jnp.zeros((), like.fun.dtype),
-        jac=optax.tree.zeros_like(x0),
+        jac=_tree.zeros_like(x0),
         aux=optax.tree.zeros_like(like.aux),
         gnorm=zero,
         nit=count,

@@ -200,11 +200,13 @@ def _best(results: Result) -> Result:
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
     value = jnp.where(usable, results.fun, jnp.inf)
     # Masks and sums, not argmin and indexing, which would gather from other devices.
-    position = jnp.zeros_like(results.nit) + jnp.arange(len(value), dtype=jnp.int32)  # sharded
+    position = _tree.zeros_like(results.nit) + jnp.arange(len(value), dtype=jnp.int32)  # sharded
     chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, len(value)))
 
     def pick(leaf: Array) -> Array:
-        masked = jnp.where(jnp.expand_dims(chosen, range(1, leaf.ndim)), leaf, jnp.zeros_like(leaf))
+        masked = jnp.where(
+            jnp.expand_dims(chosen, range(1, leaf.ndim)), leaf, _tree.zeros_like(leaf)
+        )
         return jnp.sum(masked, axis=0).astype(leaf.dtype)
 
     return jax.tree.map(pick, results)

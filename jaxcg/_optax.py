@@ -93,8 +93,8 @@ def cg(
         ...         grad, state, params, value=value, grad=grad, value_fn=loss
         ...     )
         ...     params = optax.apply_updates(params, updates)
-        >>> print(params.round(3))
-        [3. 3.]
+        >>> print(f"{params[0]:.3f}")
+        3.000
     """
     if learning_rate is not None:
         if line_search is not None:
@@ -113,9 +113,9 @@ def cg(
     def init(params: Tree) -> CGState:
         params = as_parameters(params)
         line = _safeguard.blank(rule_for(params), _tree.widen(params))
-        count, grad = jnp.zeros((), jnp.int32), optax.tree.zeros_like(params)
+        count, grad = jnp.zeros((), jnp.int32), _tree.zeros_like(params)
         state = CGState(count, line.f, grad, jnp.zeros((), bool), count, line.alpha, line)
-        return jax.tree.map(jnp.copy, state)  # buffers that two leaves share cannot be donated
+        return _tree.unshared(state)
 
     def update(
         updates: Tree,

@@ -46,7 +46,8 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
 
     def init(params: Tree) -> ScaleByCGState:
         line = _safeguard.blank(rule, _tree.widen(as_parameters(params)))
-        return ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd))
+        state = ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd))
+        return _tree.unshared(state)
 
     def update(
         updates: Tree, state: Any, params: Tree = None, *, value: Any = None, **unused: Any

@@ -57,7 +57,7 @@ def judge(
 
     The new `step` is the next trial while SEARCHING, and else the step to take.
     """
-    huge = float(jnp.finfo(trial.step.dtype).max) * float(jnp.finfo(trial.step.dtype).eps)
+    huge = near_overflow(trial.step)
     plunged = trial.rise < -huge
     finite = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope)
     trial = Sample(trial.step, *optax.tree.where(finite, trial[1:], (jnp.inf, -1)))
@@ -86,7 +86,8 @@ def judge(
 
     repeated = bracketed & finite & (_same(trial, search.short) | _same(trial, search.long))
     repeats = search.repeats + repeated.astype(jnp.int32)
-    narrow = bracketed & (long.step - short.step <= _NARROWEST_BRACKET * long.step)
+    narrowest = jnp.minimum(_NARROWEST_BRACKET, settings.sigma1 / 100)  # less for an exact search
+    narrow = bracketed & (long.step - short.step <= narrowest * long.step)
     spent = narrow | (repeats >= _MOST_REPEATS) | (count + 1 >= settings.max_trials)
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
     accepted = decreased & flattened & (accurate | repeated | spent)
@@ -103,6 +104,11 @@ def judge(
         verdict = jnp.where(trusted, INTERPOLATED, verdict)
         step = jnp.where(trusted, tau * trial.step, step)
     return verdict.astype(jnp.int32), Search(step, short, long, search.trials + 1, repeats)
+
+
+def near_overflow(like: Array) -> float:
+    """A step beyond this, or a fall beyond it, shows that `f` is unbounded."""
+    return float(jnp.finfo(like.dtype).max) * float(jnp.finfo(like.dtype).eps)
 
 
 def _origin(like: Array) -> Sample:

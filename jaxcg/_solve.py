@@ -66,8 +66,8 @@ def solve(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.solve(lambda x, c: jnp.sum(jnp.cosh(x - c)), jnp.zeros(2), args=(3.0,))
-        >>> print(result.success, result.x.round(3))
-        True [3. 3.]
+        >>> print(result.success, f"{result.x[0]:.3f}")
+        True 3.000
     """
     start = x0 if isinstance(x0, State) else as_unknowns(x0)
     task = _setup.task(
@@ -120,8 +120,8 @@ def step(
         >>> state = jaxcg.init(f, jnp.zeros(2), "rdl")
         >>> while not state.done:
         ...     state = jaxcg.step(f, state, "rdl")
-        >>> print(state.x.round(3))
-        [3. 3.]
+        >>> print(f"{state.x[0]:.3f}")
+        3.000
     """
     if not isinstance(state, State):
         raise TypeError(

@@ -31,6 +31,16 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda v, model: v.astype(model.dtype), tree, like)
 
 
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros, sharded like the tree. `jnp.zeros_like` forgets explicit axes unless a mesh is set."""
+    return jax.tree.map(lambda v: jnp.where(False, v, jnp.zeros((), v.dtype)), tree)
+
+
+def unshared(tree: Tree) -> Tree:
+    """A buffer for each leaf: one that two leaves share cannot be donated."""
+    return jax.tree.map(jnp.copy, tree)
+
+
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The dtype of inner products: the widest real one in the tree, at least float32."""
     double = any(jnp.finfo(v.dtype).bits == 64 for v in jax.tree.leaves(tree))
@@ -107,8 +117,9 @@ def real_product(a: Array, b: Array) -> Array:
 
 def total(v: Array, axes: Sequence[int]) -> Array:
     """`jnp.sum` over these axes, for arrays that may be small and batched."""
-    # The twin keeps it from a library routine that is ten times slower on short axes.
-    return _sums([v, v], axes)[0]
+    # A second operand keeps it from a library routine that is ten times slower on short axes.
+    result, zeros = _sums([v, zeros_like(v)], axes)
+    return result + zeros
 
 
 def _sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:

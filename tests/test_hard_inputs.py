@@ -61,6 +61,7 @@ ROWS = {
     "g·g underflows": Row(lambda x: 1e-28 * ellipse(x), [3, -2], [0.7, -1.3]),
     "zero at the start": Row(lambda x: jnp.sum(x * (x - 6)), [0, 0], 3),
     "gradient falls by 1e34": Row(lambda x: jnp.sum(jnp.cosh(x - 1)), [80, -40], 1),
+    "flat tail of a well": Row(lambda x: -jnp.sum(jnp.exp(-(x**2))), [9], 0),
     "tiny start": Row(ellipse, [1e-20, 0], [0.7, -1.3]),
     "start is nearly right": Row(lambda x: 1e6 * ellipse(x), [0.7000001, -1.3000001], [0.7, -1.3]),
 }
@@ -103,6 +104,14 @@ def test_each_row_as_a_user_would_write_it(name):
     if row.answer is Status.NONFINITE_START:
         assert (result.nit, result.nfev) == (0, 1)
         np.testing.assert_array_equal(result.x, row.start)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_one_unknown_whose_interpolated_gradient_is_exactly_zero(dtype):
+    starts = np.linspace(0.02, 0.98, 200, dtype=dtype)
+    results = jax.vmap(lambda x: jaxcg.solve(lambda x: jnp.cos(2 * jnp.pi * x), x))(starts)
+    assert results.success.all()
+    np.testing.assert_allclose(results.fun, -1, rtol=1e-6)
 
 
 def test_start_at_the_optimum():

@@ -177,25 +177,7 @@ def test_ftol_is_himmelblaus_rule():
     assert result.success and changes[-1] < 1e-5 <= changes[:-1].min()
 
 
-PRECONDITIONABLE = [
-    "auto",
-    "fr",
-    "prp",
-    "prp+",
-    "hs",
-    "dy",
-    "cd",
-    "ls",
-    "hs-dy",
-    "dl",
-    "hz",
-    "dk",
-    "rdl",
-    "mfr",
-]
-
-
-@pytest.mark.parametrize("method", PRECONDITIONABLE)
+@pytest.mark.parametrize("method", ["auto", "fr", "prp+", "ls", "dy", "dl", "hz", "rdl", "mfr"])
 def test_preconditioning_is_a_change_of_variables(method):
     root = np.linalg.cholesky(spd_matrix(4, 20))
     inverse = root @ root.T

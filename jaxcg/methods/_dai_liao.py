@@ -23,12 +23,17 @@ def dl(t: Number = 0.1) -> Method:
     return from_beta("dl", _dl, t=in_range("t", t))
 
 
-def hz(eta: Number = 0.01) -> Method:
+def hz(eta: Number = 0.01, max_restart: Number | None = None) -> Method:
     """Hager-Zhang, under approximate Wolfe.
 
-    Dai-Liao with `t = 2‖y‖² / s·y`, floored at `−1 / (‖d‖ min{η, ‖g₀‖})`, with `η > 0`.
+    Dai-Liao with `t = 2‖y‖² / s·y`, floored at `−1 / (‖d‖ min{η, ‖g₀‖})`.
+
+    Args:
+        eta: `η > 0`.
+        max_restart: Restart after this many steps; `6n` by default, and never if infinite.
     """
-    return from_beta("hz", _hz, line_search="approximate", eta=in_range("eta", eta, ends="()"))
+    params = {"eta": in_range("eta", eta, ends="()"), **_period(max_restart)}
+    return from_update("hz", _hz, line_search="approximate", preconditionable=True, **params)
 
 
 def dk(
@@ -92,23 +97,28 @@ def _no_steps(x: Tree) -> Quadraticity:
 def _floor_and_restart(
     eta: Number, xi: Number, max_restart: Number | None, min_quad: Number
 ) -> dict[str, Number]:
-    params = {
+    return {
         "eta": in_range("eta", eta, 0, 1),
         "xi": in_range("xi", xi),
         "min_quad": in_range("min_quad", min_quad, 1, ends="[]"),
+        **_period(max_restart),
     }
-    if max_restart is not None:
-        params["max_restart"] = in_range("max_restart", max_restart, 1, ends="[]")
-    return params
+
+
+def _period(max_restart: Number | None) -> dict[str, Number]:
+    if max_restart is None:
+        return {}
+    return {"max_restart": in_range("max_restart", max_restart, 1, ends="[]")}
 
 
 def _dl(p: Products, t: Array) -> Array:
     return (p.gy - t * p.gs) / p.dy
 
 
-def _hz(p: Products, eta: Array) -> Array:
+def _hz(state: MethodState, g: Tree, eta: Array, max_restart: Array | None = None) -> MethodState:
+    p = products(state, g)
     floor = -1 / (jnp.sqrt(p.dd) * jnp.minimum(eta, jnp.sqrt(p.g0g0)))
-    return jnp.maximum(_dl(p, 2 * p.yy / p.sy), floor)
+    return _restarting(state, g, p, jnp.maximum(_dl(p, 2 * p.yy / p.sy), floor), max_restart)
 
 
 def _dk(state: MethodState, g: Tree, **params: Array) -> MethodState:
@@ -146,10 +156,20 @@ def _floored_with_restart(
     # |r − 1| ≤ ξ, for r = 2 (f − f₀) / (g·s + g₀·s).
     quadratic = 2 * jnp.abs(p.excess) <= xi * jnp.abs(p.gs + state.alpha * p.g0d)
     streak = jnp.where(quadratic, jnp.where(state.age > 1, state.extra.streak, 0) + 1, 0)
-    period = 6.0 * dimension(g) if max_restart is None else max_restart
-    restart = (state.age.astype(t.dtype) >= period) | (
-        (streak.astype(t.dtype) == jnp.ceil(min_quad)) & (streak != state.age)
-    )
-    return two_term(state, g, p, jnp.where(restart, 0, beta))._replace(
-        age=jnp.where(restart, 0, state.age), extra=state.extra._replace(streak=streak)
-    )
+    turned_quadratic = (streak.astype(t.dtype) == jnp.ceil(min_quad)) & (streak != state.age)
+    state = state._replace(extra=state.extra._replace(streak=streak))
+    return _restarting(state, g, p, beta, max_restart, turned_quadratic)
+
+
+def _restarting(
+    state: MethodState,
+    g: Tree,
+    p: Products,
+    beta: Array,
+    period: Array | None,
+    now: Array | bool = False,
+) -> MethodState:
+    """The direction `−g + βd`, or `−g` when a restart is due."""
+    due = now | (state.age.astype(beta.dtype) >= (6.0 * dimension(g) if period is None else period))
+    state = state._replace(age=jnp.where(due, 0, state.age))
+    return two_term(state, g, p, jnp.where(due, 0, beta))

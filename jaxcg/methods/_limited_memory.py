@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._checks import static_count
-from jaxcg._tree import Tree, combine, dots, real_product, scalar_dtype, subtract, total
+from jaxcg._tree import Tree, combine, dots, real_product, scalar_dtype, subtract, total, zeros_like
 from jaxcg._wolfe import approximate
 from jaxcg.methods._record import Method, MethodState, from_update
 
@@ -49,7 +49,7 @@ class _Empty:
 
     def __call__(self, x: Tree) -> Memory:
         dtype = scalar_dtype(x)
-        stack = jax.tree.map(lambda v: jnp.stack([jnp.zeros_like(v)] * self.slots), x)
+        stack = jax.tree.map(lambda v: jnp.stack([v] * self.slots), zeros_like(x))
         inverse = jnp.zeros((self.slots, self.slots), dtype)
         return Memory(stack, stack, inverse, jnp.ones((), dtype), jnp.zeros((), jnp.int32))
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._tree import Tree, combine, dot, dots, largest, scalar_dtype
+from jaxcg._tree import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
 from jaxcg.methods._record import Method, MethodState
 
 
 def blank(method: Method, x: Tree) -> MethodState:
     """The state before any gradient. The first `turn` from it restarts."""
-    zeros, dtype = optax.tree.zeros_like(x), scalar_dtype(x)
+    zeros, dtype = zeros_like(x), scalar_dtype(x)
     zero, unknown = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
     return MethodState(
         g=zeros,
