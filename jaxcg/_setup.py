@@ -139,8 +139,9 @@ def with_derivatives(objective: Objective, result: Result) -> Result:
     x = _tree.widen(result.x)
     point = _objective.Point(x, result.fun, x, result.aux)  # its gradient is only a placeholder
     point = _implicit.differentiable(objective, point, result.success)
-    x = _tree.cast_like(point.x, result.x)
-    return dataclasses.replace(result, x=x, fun=point.fun, aux=point.aux)
+    fields = {"x": _tree.cast_like(point.x, result.x), "fun": point.fun, "aux": point.aux}
+    state = None if result.state is None else result.state._replace(**fields)
+    return dataclasses.replace(result, state=state, **fields)
 
 
 def _layout(state: State) -> Any:

@@ -93,7 +93,7 @@ def solve(
     def advance(state: State, passes: int) -> Any:
         return call_compiled(_advance, task, state, passes, callback is not None)
 
-    state = call_compiled(_init, task, start)
+    state = call_compiled(_open, task, start)
     if is_traced(state.status):
         return _solve(task, state, watch)
     return call_compiled(_finish, task, _watch.from_host(watch, advance, state))
@@ -142,15 +142,23 @@ def _solve(task: Task, start: Tree | State, watch: Watch | None = None) -> Resul
     return _setup.with_derivatives(objective, _setup.summarise(state))
 
 
+def _open(task: Task, start: Tree | State) -> State:
+    # Unlike `_init`'s, this state goes straight into the loop, which takes no derivatives.
+    return _setup.without_derivatives(_init(task, start))
+
+
 def _init(task: Task, start: Tree | State) -> State:
-    objective = task.trace(_point_of(start))
-    return _loop.run(*task.frozen(objective), task.begin(objective, start), lambda s: s.nfev > 0)
+    return _until(task, start, lambda now: now.nfev > 0)
 
 
 def _step(task: Task, state: State) -> State:
-    objective = task.trace(state.x)
-    start = task.begin(objective, state)
-    return _loop.run(*task.frozen(objective), start, lambda now: now.nit > state.nit)
+    return _until(task, state, lambda now: now.nit > state.nit)
+
+
+def _until(task: Task, start: Tree | State, pause: Callable[[State], Array]) -> Any:
+    objective = task.trace(_point_of(start))
+    state = _loop.run(*task.frozen(objective), task.begin(objective, start), pause)
+    return _setup.with_derivatives(objective, _setup.summarise(state)).state
 
 
 def _advance(task: Task, state: State, passes: Array, each_iteration: bool) -> Any:

@@ -71,6 +71,21 @@ def test_watched_solve_is_differentiable():
     assert jax.grad(x)(8.0) == pytest.approx(1 / 12) == jax.jit(jax.grad(x))(8.0)
 
 
+def test_states_carry_the_derivatives_too():
+    def f(x, a):
+        return x**4 / 4 - a * x
+
+    def stepped(a, most):
+        state = jaxcg.init(f, 1.0, args=(a,))
+        while not state.done and state.nit < most:
+            state = jaxcg.step(f, state, args=(a,))
+        return state
+
+    assert jax.grad(lambda a: through_args(a).state.fun)(8.0) == pytest.approx(-2)
+    assert jax.grad(lambda a: stepped(a, 100).x)(8.0) == pytest.approx(1 / 12)
+    assert np.isnan(jax.grad(lambda a: stepped(a, 1).fun)(8.0))
+
+
 def test_failed_solve_gives_nan():
     def outputs(a):
         result = jaxcg.solve(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2)
