@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jaxcg.methods import NAMES
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite's time is nearly all compilation, so it uses XLA's quicker code generator where there
 # is one. Set XLA_FLAGS, even to nothing, to test with the usual one, fully optimised.
@@ -11,6 +13,14 @@ if QUICK and jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = QUICK_FLAG
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_modifyitems(items):
+    others = set(NAMES) - {"auto", "rdl", "wfr"}
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if any(isinstance(value, str) and value in others for value in parameters):
+            item.add_marker("sweep")
 
 
 @pytest.fixture(autouse=True)
