@@ -53,11 +53,17 @@ def test_run_follows_the_formula(name):
         np.testing.assert_allclose(b.x, a.x + alpha * d, atol=1e-14)
         expected = reference.direction(name, b.jac, a.jac, d, alpha, b.fun, a.fun, misfit)
         misfit = reference.misfit(b.jac, alpha * d, b.jac - a.jac, b.fun, a.fun)
-        periodic = name == "hz" and b.nit % (6 * len(X0)) == 0
-        if expected @ b.jac >= 0 or periodic or (restart and name in ("dk", "rdl")):
+        if expected @ b.jac >= 0 or (restart and name in ("dk", "rdl")):
             expected = -b.jac
         np.testing.assert_allclose(b.line.d, expected, atol=1e-8 * np.linalg.norm(expected))
     assert len(states) > 20 and (any(restarts) or name not in ("dk", "rdl"))
+
+
+@pytest.mark.parametrize(("max_restart", "period"), [(None, 140), (25, 25)])
+def test_hz_restarts_periodically(max_restart, period):
+    states = states_along(rosenbrock, np.zeros(40), methods.hz(max_restart=max_restart), 150)
+    restarts = [k for k, state in enumerate(states) if np.array_equal(state.line.d, -state.jac)]
+    assert restarts == list(range(0, 151, period))
 
 
 def descent(name):

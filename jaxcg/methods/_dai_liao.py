@@ -30,7 +30,7 @@ def hz(eta: Number = 0.01, max_restart: Number | None = None) -> Method:
 
     Args:
         eta: `η > 0`.
-        max_restart: Restart after this many steps; `6n` by default, and never if infinite.
+        max_restart: Restart after this many steps; `n + 100` by default, and never if infinite.
     """
     params = {"eta": in_range("eta", eta, ends="()"), **_period(max_restart)}
     return from_update("hz", _hz, line_search="approximate", preconditionable=True, **params)
@@ -118,7 +118,9 @@ def _dl(p: Products, t: Array) -> Array:
 def _hz(state: MethodState, g: Tree, eta: Array, max_restart: Array | None = None) -> MethodState:
     p = products(state, g)
     floor = -1 / (jnp.sqrt(p.dd) * jnp.minimum(eta, jnp.sqrt(p.g0g0)))
-    return _restarting(state, g, p, jnp.maximum(_dl(p, 2 * p.yy / p.sy), floor), max_restart)
+    # Rounding makes a small ill-conditioned problem need cycles many times longer than n.
+    period = dimension(g) + 100.0 if max_restart is None else max_restart
+    return _restarting(state, g, p, jnp.maximum(_dl(p, 2 * p.yy / p.sy), floor), period)
 
 
 def _dk(state: MethodState, g: Tree, **params: Array) -> MethodState:
@@ -158,7 +160,8 @@ def _floored_with_restart(
     streak = jnp.where(quadratic, jnp.where(state.age > 1, state.extra.streak, 0) + 1, 0)
     turned_quadratic = (streak.astype(t.dtype) == jnp.ceil(min_quad)) & (streak != state.age)
     state = state._replace(extra=state.extra._replace(streak=streak))
-    return _restarting(state, g, p, beta, max_restart, turned_quadratic)
+    period = 6.0 * dimension(g) if max_restart is None else max_restart
+    return _restarting(state, g, p, beta, period, turned_quadratic)
 
 
 def _restarting(
@@ -166,10 +169,10 @@ def _restarting(
     g: Tree,
     p: Products,
     beta: Array,
-    period: Array | None,
+    period: Array | float,
     now: Array | bool = False,
 ) -> MethodState:
     """The direction `−g + βd`, or `−g` when a restart is due."""
-    due = now | (state.age.astype(beta.dtype) >= (6.0 * dimension(g) if period is None else period))
+    due = now | (state.age.astype(beta.dtype) >= period)
     state = state._replace(age=jnp.where(due, 0, state.age))
     return two_term(state, g, p, jnp.where(due, 0, beta))
