@@ -139,8 +139,12 @@ def _is_lost(finding: Finding) -> Array:
 def _beyond(finding: Finding) -> tuple[Array, Array]:
     """How far an interpolated step goes past the trial, and what that changes `f` by.
 
-    Measured from the trial, so that errors in earlier estimates of `f` do not add up.
+    Between origin and trial, `f` follows the cubic through both. A parabola through the trial
+    alone can be wrong by more than a short step's whole decrease, which provokes restarts. Beyond
+    the trial it is that parabola, so that errors in earlier estimates of `f` do not grow.
     """
     trial = finding.sample
     share = finding.search.step / trial.step - 1
-    return share, share * trial.step * (trial.slope + share * (trial.slope + 1) / 2)
+    parabola = share * trial.step * (trial.slope + share * (trial.slope + 1) / 2)
+    misfit, back = trial.rise - trial.step * (trial.slope - 1) / 2, jnp.maximum(-share, 0)
+    return share, parabola - misfit * back**2 * (3 - 2 * back)

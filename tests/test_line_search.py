@@ -100,6 +100,15 @@ def test_interpolating_run_reports_only_evaluated_points():
         assert_describes_its_point(bowl, jaxcg.solve(bowl, x0, maxfev=limit), rtol=1e-11)
 
 
+def test_value_at_a_short_interpolated_step_is_exact_on_a_cubic():
+    def f(x):
+        return jnp.sum((x - 1) ** 2 + 1e-3 * (x - 1) ** 3)
+
+    state = jaxcg.solve(f, np.linspace(1.01, 1.02, 100), maxfev=2).state
+    assert state.estimated
+    np.testing.assert_allclose(state.line.f, f(state.origin), rtol=0, atol=1e-13)
+
+
 def test_interpolated_point_in_a_hole_is_not_returned():
     def f(x):
         return jnp.where(jnp.abs(x - 2) < 0.01, jnp.nan, (x - 2) ** 2)
