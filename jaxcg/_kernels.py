@@ -22,7 +22,8 @@ from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
-_TESTED_VERSIONS = {(0, 10), (0, 12)}
+# JAX 0.12 fuses such loops by itself, and the mark only slows its compiler.
+_TESTED_VERSIONS = {(0, 10)}
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
