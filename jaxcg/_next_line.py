@@ -23,8 +23,10 @@ def make(plan: Plan, state: State, trial: Point, move: Move) -> State:
     origin, line, search = _kernels.when(
         move.kind == RESTART,
         lambda old: _restart(plan, state, old[1], move),
-        (origin, state.line, state.search),
+        (origin, state.line._replace(extra=None), state.search),
     )
+    # A restart leaves the method's memory alone, and `vmap` would copy it through that loop.
+    line = line._replace(extra=state.line.extra)
     line, search = _kernels.when(
         turning, lambda old: _turn(plan, origin, *old, trial, move), (line, search)
     )

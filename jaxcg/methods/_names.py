@@ -41,7 +41,7 @@ def resolve(method: Method | str, n: int, *, allow_memory: bool = True) -> Metho
     if isinstance(method, Method):
         return method
     if method == "auto":
-        return _auto(min(2 * n + 2, 24) if allow_memory and n <= _MOST_UNKNOWNS_WITH_MEMORY else 0)
+        return _auto(min(n + 2, 24) if allow_memory and n <= _MOST_UNKNOWNS_WITH_MEMORY else 0)
     return _FACTORIES[method]()
 
 
