@@ -19,6 +19,7 @@ from peers import BUDGET, GTOL, HOST_PEERS, HostProblem
 from tqdm import tqdm
 
 import jaxcg
+from jaxcg import bench
 
 FIELDS = (
     "problem",
@@ -75,6 +76,19 @@ def run_all(problems, names, methods):
     return rows
 
 
+def as_table(rows, methods):
+    """These methods' rows as a table that draws profiles. Host peers have no steps or time."""
+
+    def convert(row):
+        counts = (int(row["iterations"] or 0), *[int(row["evaluations"])] * 2)
+        outcome = (bool(int(row["solved"])), row["status"], *counts, float(row["seconds"] or "nan"))
+        return bench.Row(
+            row["problem"], int(row["n"]), row["method"], *outcome, float(row["f"]), None
+        )
+
+    return bench.Table(tuple(convert(r) for m in methods for r in rows if r["method"] == m))
+
+
 def summarise(rows, title):
     """Print each method's successes, and its evaluations over the baselines' where both solve."""
     runs = {}
@@ -102,8 +116,9 @@ def main():
     parser.add_argument("--problems", nargs="+", help="names; by default all 192")
     parser.add_argument("--out", type=Path, default=Path("cutest.csv"))
     parser.add_argument("--add", action="store_true", help="keep the other rows of --out")
+    parser.add_argument("--plot", type=Path, help="draw auto's and the peers' profiles here")
     options = parser.parse_args()
-    methods = options.methods or ["auto"]
+    methods = options.methods or ([] if options.add else ["auto"])
     if unknown := set(methods) - {*jaxcg.methods.NAMES, *HOST_PEERS}:
         parser.error(f"unknown {unknown}; choose from {[*jaxcg.methods.NAMES, *HOST_PEERS]}")
 
@@ -115,17 +130,19 @@ def main():
         with options.out.open(newline="") as file:
             old = csv.DictReader(file)
             rows = [r for r in old if r["method"] not in methods or r["problem"] not in names]
-    rows += run_all(problems, names, methods)
+    if methods:
+        rows += run_all(problems, names, methods)
+    rows.sort(key=lambda row: (row["problem"], row["method"]))
     with options.out.open("w", newline="") as file:
         writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
         writer.writeheader()
-        writer.writerows(sorted(rows, key=lambda row: (row["problem"], row["method"])))
+        writer.writerows(rows)
+    if options.plot:
+        as_table(rows, ["auto", *HOST_PEERS]).plot_profiles("evaluations").savefig(options.plot)
 
     held_out = set(list(problems)[1::2])
     summarise(rows, "All problems")
-    summarise(
-        [r for r in rows if r["problem"] in held_out], "Every second problem, not used in tuning"
-    )
+    summarise([r for r in rows if r["problem"] in held_out], "Every second problem")
 
 
 if __name__ == "__main__":

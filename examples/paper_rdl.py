@@ -11,20 +11,12 @@ from statistics import geometric_mean
 
 import jax
 
-from jaxcg import bench
-
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import cutest
 import cutest_problems
 
 METHODS = ["rdl", "dk", "hz"]
 SAMPLE = ["BARD", "DIXMAANF", "GENROSE", "HEART8LS"]
-
-
-def as_row(run):
-    counts = map(int, (run["iterations"], run["evaluations"], run["evaluations"]))
-    outcome = (bool(int(run["solved"])), run["status"], *counts, float(run["seconds"]))
-    return bench.Row(run["problem"], int(run["n"]), run["method"], *outcome, float(run["f"]), None)
 
 
 def main():
@@ -38,7 +30,7 @@ def main():
         jax.config.update("jax_enable_x64", True)
         problems = cutest_problems.load()
         runs = cutest.run_all(problems, list(problems) if options.all else SAMPLE, METHODS)
-    table = bench.Table(tuple(as_row(run) for run in runs if run["method"] in METHODS))
+    table = cutest.as_table(runs, METHODS)
     table.plot_profiles().savefig("rdl.png", dpi=100)
 
     print(table, "\nThe paper prints no table; its profiles put rdl ahead of dk.", sep="\n")
