@@ -41,7 +41,8 @@ def resolve(method: Method | str, n: int, *, allow_memory: bool = True) -> Metho
     if isinstance(method, Method):
         return method
     if method == "auto":
-        return _auto(min(n + 2, 24) if allow_memory and n <= _MOST_UNKNOWNS_WITH_MEMORY else 0)
+        # More than n pairs still help once rounding spoils conjugacy.
+        return _auto(min(2 * n, 24) if allow_memory and n <= _MOST_UNKNOWNS_WITH_MEMORY else 0)
     return _FACTORIES[method]()
 
 
