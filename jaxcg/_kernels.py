@@ -5,18 +5,19 @@ hundred. For a cheap objective that is nine tenths of the time. So scalars trave
 array per dtype, and code that is safe to compile as a single kernel is marked as such.
 
 The mark is the one that XLA puts on its own small loops. It is not a stable interface, and XLA
-rejects marked code that calls a library. So it is used only on the versions it was tested with,
+rejects marked code that calls a library. So it is used only on the version that needs it,
 and only for plain arithmetic on small arrays. Everything else takes the ordinary path, as does
 everything when the environment variable JAXCG_FUSE is 0.
 """
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
@@ -26,6 +27,8 @@ T = TypeVar("T")
 _TESTED_VERSIONS = {(0, 10)}
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
+# A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
+_MOST_REDUCTIONS = 36
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
@@ -84,9 +87,17 @@ def computed_once(code: Array) -> Array:
     return lax.div(code, lax.optimization_barrier(jnp.ones((), code.dtype)))
 
 
+def stored(function: Callable[[], T]) -> T:
+    """`function()`, written to memory. XLA would otherwise compile it into each consumer."""
+    # It fuses across a barrier, but not out of a branch.
+    shapes = jax.eval_shape(function)
+    always = lax.optimization_barrier(jnp.ones((), bool))
+    return lax.cond(always, function, lambda: optax.tree.zeros_like(shapes))
+
+
 def can_fuse(function: Callable[[], Any]) -> bool:
     """Whether `function()` could be part of a single kernel."""
-    return _may_mark() and _is_plain(jax.make_jaxpr(function)().jaxpr)
+    return _may_mark() and _is_plain(jax.make_jaxpr(function)().jaxpr, _MOST_REDUCTIONS // 3)
 
 
 def fused(function: Callable[[], Packed]) -> Packed:
@@ -99,7 +110,7 @@ def fused(function: Callable[[], Packed]) -> Packed:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    if not _is_plain(traced.jaxpr):
+    if not _is_plain(traced.jaxpr, _MOST_REDUCTIONS):
         return ordinary(traced.consts)
     call = jax.custom_batching.custom_vmap(lambda inputs: _marked(ordinary, inputs))
 
@@ -139,13 +150,21 @@ def _may_mark() -> bool:
     return tested and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def _is_plain(jaxpr: Any) -> bool:
+def _is_plain(jaxpr: Any, most_reductions: int) -> bool:
     def is_small(aval: Any) -> bool:
         return 0 < getattr(aval, "size", 0) < _LIBRARY_SIZE and aval.dtype.name in _PLAIN_DTYPES
 
-    return all(
-        equation.primitive.name in _PLAIN
-        and all(is_small(v.aval) for v in (*equation.invars, *equation.outvars))
-        and all(map(_is_plain, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
+    equations = list(_equations(jaxpr))
+    names = [equation.primitive.name for equation in equations]
+    return (
+        _PLAIN.issuperset(names)
+        and sum(name.startswith("reduce") for name in names) <= most_reductions
+        and all(is_small(v.aval) for e in equations for v in (*e.invars, *e.outvars))
     )
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)

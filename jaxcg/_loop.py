@@ -3,6 +3,7 @@
 It is flat, with no inner search loop, so that under `vmap` no member waits for another's search.
 """
 
+import dataclasses
 import operator
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _decision, _kernels, _line, _next_line, _search, _stall, _tree
+from jaxcg._bundle import Bundle
 from jaxcg._decision import Decision, Reading
 from jaxcg._kernels import Packed, pack, unpack
 from jaxcg._objective import Objective, Point
@@ -65,8 +67,25 @@ def reopen(plan: Plan, state: State) -> State:
 def run(
     plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None = None
 ) -> State:
-    """Make passes until the run is done, or `pause` says so."""
+    """Make passes until the run is done, or `pause`, which may read only scalars, says so."""
+    # The state is joined once for many passes, so that pays for longer leaves too.
+    bundler = _safeguard.bundler(plan.method, state.x, share=1 / 16)
+    if bundler is None:
+        return _run(plan, objective, state, pause)
 
+    def precondition(x: Bundle, g: Bundle) -> Bundle:
+        return bundler.join(plan.precondition(bundler.split(x), bundler.split(g)))
+
+    inner = dataclasses.replace(
+        plan, preconditioner=None if plan.preconditioner is None else precondition
+    )
+    bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
+    return bundler.split_within(_run(inner, objective.on_bundles(bundler), bundled, pause))
+
+
+def _run(
+    plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None
+) -> State:
     def goes_on(packed: Packed) -> Array:
         state = unpack(packed)
         return ~state.done if pause is None else ~state.done & ~pause(state)

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _kernels, _line, _search, _stall, _tree
 from jaxcg._decision import RESTART, STAY, TURN, Move
-from jaxcg._objective import Point, checked_like
+from jaxcg._objective import Point
 from jaxcg._search import Search
 from jaxcg._state import Plan, State
 from jaxcg._tree import Tree, combine
@@ -42,7 +42,7 @@ def _turn(
     if plan.method.line_search.interpolate:
         # On a quadratic, the gradient is linear along the line.
         g = combine((1 + move.share, g), (-move.share, previous.g))
-    z = _precondition(plan, x, combine((1 / previous.scale, g)))
+    z = plan.precondition(x, combine((1 / previous.scale, g)))
     arrival = previous._replace(alpha=search.step, f0=previous.f, f=move.f, slope=move.slope, z=z)
     line = _safeguard.turn(plan.method, arrival, g)
     return line, _search.start(_line.following_step(plan.method, previous, line))
@@ -53,7 +53,7 @@ def _restart(
 ) -> tuple[Tree, MethodState, Search]:
     """Steepest descent from the best point: at the start, or to retry after trouble."""
     x, g = _tree.widen(state.x), _tree.widen(optax.tree.conj(state.jac))
-    z, g = _precondition(plan, x, g), combine((move.scale, g))
+    z, g = plan.precondition(x, g), combine((move.scale, g))
     # The second retry descends in relative coordinates, which weights each entry by |x|².
     size = jnp.sqrt(_tree.dot(x, x))
     relative = (state.stall.phase == _stall.RESCALED) & (size > 0)
@@ -75,9 +75,3 @@ def _restart(
     fraction = jnp.where(state.nfev == 1, _line.FIRST_FRACTION, _stall.probe_fraction(eps))
     step = _line.opening_step(line._replace(dd=dd), length, fraction, f_eps)
     return x, line, _search.start(step)
-
-
-def _precondition(plan: Plan, x: Tree, g: Tree) -> Tree:
-    if plan.preconditioner is None:
-        return None
-    return lax.stop_gradient(checked_like(plan.preconditioner(x, g), g, "preconditioner"))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _kernels
+from jaxcg._bundle import Bundle, Bundler
 from jaxcg._tree import Tree, widen
 
 
@@ -31,6 +33,15 @@ class Objective:
 
     def __call__(self, x: Tree) -> Point:
         return self.evaluate(self.constants, x)
+
+    def on_bundles(self, bundler: Bundler) -> "Objective":
+        """The same objective, with `x` and `g` bundled."""
+
+        def evaluate(constants: list[Any], x: Bundle) -> Point:
+            point = self.evaluate(constants, _kernels.stored(lambda: bundler.split(x)))
+            return point._replace(x=x, g=bundler.join(point.g))
+
+        return Objective(evaluate, self.constants)
 
 
 def trace(

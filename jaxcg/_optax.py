@@ -161,13 +161,24 @@ def _update(
     data: dict[str, Any],
 ) -> tuple[Tree, CGState]:
     objective = _objective.trace(lambda x: value_fn(x, **data), params)
-    previous, value = state.line, jnp.asarray(value).astype(state.value.dtype).reshape(())
-    g = _tree.cast_like(as_parameters(updates), previous.g)
+    value = jnp.asarray(value).astype(state.value.dtype).reshape(())
+    g = _tree.cast_like(as_parameters(updates), state.line.g)
     # `multi_transform` masks `updates` but not `grad`, and Flax wraps the leaves of only one.
     leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
     grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
-    grad = _tree.cast_like(grad, g)
+    inputs = (state._replace(grad=None), Point(params, value, _tree.cast_like(grad, g), None), g)
+    bundler = _safeguard.bundler(rule, params)
+    if bundler is None:
+        return _step(rule, objective, *inputs)
+    outputs = _step(rule, objective.on_bundles(bundler), *bundler.join_within(inputs))
+    return bundler.split_within(outputs)
 
+
+def _step(
+    rule: Method, objective: Objective, state: CGState, origin: Point, g: Tree
+) -> tuple[Tree, CGState]:
+    """Turn by the gradient `g`, and search from `origin`."""
+    previous, params, value = state.line, origin.x, origin.fun
     line = _safeguard.turn_raw(rule, previous, g, state.step, value, restart=state.failed)
     eps, _ = _line.epsilons(value, params)
     afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
@@ -175,8 +186,7 @@ def _update(
     step = jnp.where(afresh, opening, _line.following_step(rule, previous, line))
 
     # An earlier link of a chain may have changed `updates`; the search needs the true slope.
-    true_line = line._replace(gd=_line.slope(line, grad))
-    origin = Point(params, value, grad, None)
+    true_line = line._replace(gd=_line.slope(line, origin.g))
     walk = _search_along(rule.line_search, objective, origin, true_line, step, state.count)
     return _displacement(walk.step, line.d, params), CGState(
         count=optax.safe_increment(state.count),

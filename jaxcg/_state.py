@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+from jax import Array, lax
 
+from jaxcg._objective import checked_like
 from jaxcg._search import Search
 from jaxcg._stall import Stall
 from jaxcg._status import RUNNING
@@ -23,6 +24,12 @@ class Plan:
     method: Method
     stopping: Stopping
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
+
+    def precondition(self, x: Tree, g: Tree) -> Tree:
+        """The preconditioner's checked output, or None without one."""
+        if self.preconditioner is None:
+            return None
+        return lax.stop_gradient(checked_like(self.preconditioner(x, g), g, "preconditioner"))
 
 
 class Start(NamedTuple):

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcg import _bundle
+
 Tree = Any
 
 # Up to this size a leaf's reductions cost more to launch than to compute.
@@ -94,6 +96,9 @@ def largest(tree: Tree) -> Array:
 
 def norm(tree: Tree, order: ArrayLike = 2) -> Array:
     """The `order`-norm, safe from overflow and underflow of the powers."""
+    # XLA would repeat the maximum over all the leaves in the kernel of each.
+    bundler = _bundle.bundler(tree)
+    tree = tree if bundler is None else bundler.join(tree)
     top = largest(tree)
     divisor = jnp.where(top > 0, top, 1)
 

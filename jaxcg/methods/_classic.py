@@ -8,8 +8,8 @@ from jaxcg.methods._record import (
     Method,
     MethodState,
     Products,
+    from_algebra,
     from_beta,
-    from_update,
     products,
     two_term,
 )
@@ -61,7 +61,7 @@ def scg() -> Method:
     `d₊ = −θg + [(θy − s)·g / s·y] s` with `θ = s·s / s·y`, restarted along `−θg` when
     `g·d₊ > −0.001 ‖g‖‖d₊‖`.
     """
-    return from_update("scg", _scg, line_search="weak", unit_step=True)
+    return from_algebra("scg", _scg, line_search="weak", unit_step=True)
 
 
 def _fr(p: Products) -> Array:

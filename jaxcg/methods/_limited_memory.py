@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcg._checks import static_count
 from jaxcg._tree import Tree, combine, dots, real_product, scalar_dtype, subtract, total, zeros_like
 from jaxcg._wolfe import approximate
-from jaxcg.methods._record import Method, MethodState, from_update
+from jaxcg.methods._record import Method, MethodState, from_algebra
 
 
 def lcg(memory: int = 11) -> Method:
@@ -28,7 +28,7 @@ def lcg(memory: int = 11) -> Method:
     """
     slots = static_count("memory", memory, 0) + 1
     search = approximate(1e-4, 0.9, 1e-10, accuracy=0.9)
-    return from_update("lcg", _lcg, init=_Empty(slots), line_search=search, unit_step=True)
+    return from_algebra("lcg", _lcg, init=_Empty(slots), line_search=search, unit_step=True)
 
 
 class Memory(NamedTuple):

@@ -10,8 +10,8 @@ from jaxcg.methods._record import (
     Method,
     MethodState,
     Products,
+    from_algebra,
     from_beta,
-    from_update,
     products,
     two_term,
 )
@@ -32,7 +32,7 @@ def wfr(mu: Number = 0.5, t: Number = 0.09) -> Method:
         Wang, Zhang and Han 2018, doi 10.13718/j.cnki.xdzk.2018.02.009.
     """
     mu, t = in_range("mu", mu, ends="()"), in_range("t", t, ends="()")
-    return from_update("wfr", _wfr, line_search=_short_search(), mu=mu, t=t)
+    return from_algebra("wfr", _wfr, line_search=_short_search(), mu=mu, t=t)
 
 
 def vfr() -> Method:
@@ -40,7 +40,7 @@ def vfr() -> Method:
 
     `β = ‖g‖ |g·g₀| / ‖g₀‖³`, `θ = (|d·g| − d·g₀) / ‖g₀‖²`, `d₊ = −θg + βd`.
     """
-    return from_update("vfr", _vfr, line_search=_short_search())
+    return from_algebra("vfr", _vfr, line_search=_short_search())
 
 
 def mfr(u: Number = 0.05) -> Method:
@@ -66,12 +66,12 @@ def mprp() -> Method:
     Reference:
         Guangxi Sciences 19(4), 2012.
     """
-    return from_update("mprp", _mprp, line_search=weak(0.1, 0.9))
+    return from_algebra("mprp", _mprp, line_search=weak(0.1, 0.9))
 
 
 def ttprp() -> Method:
     """Zhang, Zhou and Li's three-term method (2006): `mprp` with `γ = 0`."""
-    return from_update("ttprp", _ttprp, line_search=weak(0.1, 0.9))
+    return from_algebra("ttprp", _ttprp, line_search=weak(0.1, 0.9))
 
 
 def _short_search() -> LineSearch:

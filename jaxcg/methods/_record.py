@@ -134,6 +134,8 @@ class Method:
     line_search: LineSearch
     preconditionable: bool = dataclasses.field(metadata=_STATIC)
     unit_step: bool = dataclasses.field(metadata=_STATIC)
+    # Whether the update may be shown bundled leaves. A user's own may rely on the tree.
+    _any_layout: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def params(self) -> dict[str, Number]:
@@ -182,6 +184,11 @@ def from_update(
     return Method(name, update, init, names, values, search, preconditionable, unit_step)
 
 
+def from_algebra(*args: Any, **options: Any) -> Method:
+    """`from_update` for an update that does only vector algebra, and so suits any layout."""
+    return dataclasses.replace(from_update(*args, **options), _any_layout=True)
+
+
 def from_beta(
     name: str,
     beta: Callable[..., Array],
@@ -206,7 +213,7 @@ def from_beta(
     if not callable(beta):
         raise TypeError(f"beta must be a function of the inner products; got {beta!r}.")
     rule = _BetaRule(beta)
-    return from_update(name, rule, line_search=line_search, preconditionable=True, **params)
+    return from_algebra(name, rule, line_search=line_search, preconditionable=True, **params)
 
 
 @dataclasses.dataclass(frozen=True)
