@@ -89,6 +89,7 @@ def curve_fits(count: int) -> Workload:
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "rosenbrock-100": lambda: rosenbrock(100),
     "rosenbrock-1000": lambda: rosenbrock(1000),
+    "springs-20": lambda: springs(20),
     "springs-100": lambda: springs(100),
     "springs-1000": lambda: springs(1000),
     "springs-5000": lambda: springs(5000),
