@@ -34,8 +34,10 @@ class Bundler:
         leaves = jax.tree.leaves(tree)
 
         def joined(group: tuple[int, ...]) -> Array:
-            rows = (lax.collapse(leaves[i], leaves[i].ndim - len(self.shapes[i])) for i in group)
-            return jnp.concatenate(list(rows), axis=-1) if len(group) > 1 else leaves[group[0]]
+            if len(group) == 1:
+                return leaves[group[0]]
+            rows = [lax.collapse(leaves[i], leaves[i].ndim - len(self.shapes[i])) for i in group]
+            return jnp.concatenate(rows, axis=-1)
 
         return Bundle([*map(joined, self.groups)])
 

@@ -21,6 +21,7 @@ from jaxcg._state import History, Plan, Start, State
 from jaxcg._status import RUNNING, Status
 from jaxcg._tree import Tree
 from jaxcg.methods import _safeguard
+from jaxcg.methods._record import bundler_for
 
 
 def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
@@ -69,7 +70,7 @@ def run(
 ) -> State:
     """Make passes until the run is done, or `pause`, which may read only scalars, says so."""
     # The state is joined once for many passes, so that pays for longer leaves too.
-    bundler = _safeguard.bundler(plan.method, state.x, share=1 / 16)
+    bundler = bundler_for(plan.method, state.x, share=1 / 16)
     if bundler is None:
         return _run(plan, objective, state, pause)
 
@@ -79,6 +80,7 @@ def run(
     inner = dataclasses.replace(
         plan, preconditioner=None if plan.preconditioner is None else precondition
     )
+    # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
     return bundler.split_within(_run(inner, objective.on_bundles(bundler), bundled, pause))
 

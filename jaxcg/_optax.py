@@ -20,7 +20,7 @@ from jaxcg._search import ACCEPTED, FAILED, SEARCHING, Search
 from jaxcg._tree import Tree, combine
 from jaxcg._wolfe import LineSearch
 from jaxcg.methods import _names, _safeguard
-from jaxcg.methods._record import Method, MethodState
+from jaxcg.methods._record import Method, MethodState, bundler_for
 
 _HOW_TO_CALL = """jaxcg.cg() searches along a line, so its update needs {missing}. Either call
 
@@ -167,7 +167,7 @@ def _update(
     leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
     grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, _tree.cast_like(grad, g), None), g)
-    bundler = _safeguard.bundler(rule, params)
+    bundler = bundler_for(rule, params)
     if bundler is None:
         return _step(rule, objective, *inputs)
     outputs = _step(rule, objective.on_bundles(bundler), *bundler.join_within(inputs))

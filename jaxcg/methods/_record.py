@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _wolfe
+from jaxcg import _bundle, _wolfe
 from jaxcg._checks import Number
 from jaxcg._tree import Tree, combine, dots
 from jaxcg._wolfe import LineSearch
@@ -187,6 +187,11 @@ def from_update(
 def from_algebra(*args: Any, **options: Any) -> Method:
     """`from_update` for an update that does only vector algebra, and so suits any layout."""
     return dataclasses.replace(from_update(*args, **options), _any_layout=True)
+
+
+def bundler_for(method: Method, x: Tree, share: float = 0) -> _bundle.Bundler | None:
+    """How to bundle the leaves of `x`, if there are any to join and the method allows it."""
+    return _bundle.bundler(x, share) if method._any_layout else None
 
 
 def from_beta(

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _bundle
 from jaxcg._tree import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
 from jaxcg.methods._record import Method, MethodState
 
@@ -29,11 +28,6 @@ def blank(method: Method, x: Tree) -> MethodState:
         z=None,
         extra=method.init(x),
     )
-
-
-def bundler(method: Method, x: Tree, share: float = 0) -> _bundle.Bundler | None:
-    """How to bundle the leaves of `x`, if there are any to join and the method allows it."""
-    return _bundle.bundler(x, share) if method._any_layout else None
 
 
 def safe_scale(state: MethodState, size: Array) -> Array:
