@@ -1,0 +1,80 @@
+"""Write the states of a release, by pickle and by Orbax. Run it once for each new format.
+
+    python tests/data/write_checkpoints.py tests/data/format-N
+
+The files of a released format are never written again.
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from orbax.checkpoint import StandardCheckpointer
+
+import jaxcg
+
+
+def loss(tree):
+    x = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+    return jnp.sum(jnp.arange(1, x.size + 1, dtype=x.dtype) * jnp.cosh(x - 0.5))
+
+
+def with_aux(tree):
+    return loss(tree), {"twice": 2 * loss(tree)}
+
+
+TREE = {"w": np.zeros((2, 2)), "b": (np.ones(1), None)}
+# By name: the objective, the start, the method, the options, and what interrupts the run.
+SOLVES = {
+    "auto-3": (loss, np.zeros(3), "auto", {"history": 6}, {"maxiter": 3}),
+    "auto-90": (loss, np.zeros(90), "auto", {}, {"maxiter": 3}),
+    "auto-tree": (with_aux, TREE, "auto", {"has_aux": True, "history": 2}, {"maxiter": 3}),
+    "auto-finished": (loss, np.zeros(3), "auto", {}, {}),
+    "rdl-in-a-search": (loss, np.zeros(3), "rdl", {}, {"maxfev": 6}),
+    "wfr": (loss, np.zeros(3), "wfr", {}, {"maxiter": 3}),
+    "lcg": (loss, np.zeros(3), "lcg", {}, {"maxiter": 3}),
+}
+OPTIMISERS = {
+    f"{form}-{method}": (method, rate)
+    for form, rate in (("search", None), ("rate", 0.05))
+    for method in ("auto", "wfr", "lcg")
+}
+
+
+def update(opt, params, state):
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+    return params + updates, state
+
+
+def cases():
+    """Each stored state, with the point that its writer reached two iterations later."""
+    for name, (f, x0, method, options, limit) in SOLVES.items():
+        state = jaxcg.solve(f, x0, method, **options, **limit).state
+        later = jaxcg.solve(f, state, method, **options, maxiter=int(state.nit) + 2)
+        yield name, state, {"later": later.x}
+    for name, arguments in OPTIMISERS.items():
+        opt, params = jaxcg.cg(*arguments), jnp.zeros(3)
+        run = [(params, opt.init(params))]
+        for _ in range(5):
+            run.append(update(opt, *run[-1]))
+        yield name, run[3][1], {"params": run[3][0], "later": run[5][0]}
+
+
+def main(folder):
+    jax.config.update("jax_enable_x64", True)
+    with tempfile.TemporaryDirectory() as scratch, StandardCheckpointer() as checkpointer:
+        for name, state, notes in cases():
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get((state, notes))))
+            checkpointer.save(Path(scratch) / name, state)
+            checkpointer.wait_until_finished()
+        shutil.make_archive(str(folder / "orbax"), "zip", scratch)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
