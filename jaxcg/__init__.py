@@ -1,16 +1,16 @@
 """Nonlinear conjugate-gradient minimisation in JAX."""
 
 from jaxcg import line_search, methods
-from jaxcg._multistart import MultistartResult, multistart
-from jaxcg._optax import cg
-from jaxcg._plot import plot_history
-from jaxcg._result import Result
-from jaxcg._scale_by_cg import scale_by_cg
-from jaxcg._scipy import scipy_method
-from jaxcg._solve import init, solve, step
-from jaxcg._state import State
-from jaxcg._status import Status
-from jaxcg._watch import Iterate
+from jaxcg._api.cg import cg
+from jaxcg._api.multistart import MultistartResult, multistart
+from jaxcg._api.plot import plot_history
+from jaxcg._api.result import Result
+from jaxcg._api.scale_by_cg import scale_by_cg
+from jaxcg._api.scipy_method import scipy_method
+from jaxcg._api.solve import init, solve, step
+from jaxcg._api.watching import Iterate
+from jaxcg._base.status import Status
+from jaxcg._solver.state import State
 
 __all__ = [
     "Iterate",

@@ -17,6 +17,6 @@ Example:
     True
 """
 
-from jaxcg._wolfe import LineSearch, approximate, generalized, improved, strong, weak
+from jaxcg._wolfe.conditions import LineSearch, approximate, generalized, improved, strong, weak
 
 __all__ = ["LineSearch", "approximate", "generalized", "improved", "strong", "weak"]

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from jaxcg import _bar, _tree
-from jaxcg._inputs import as_unknowns
-from jaxcg._solve import solve
-from jaxcg._status import Status
+from jaxcg._api.solve import solve
+from jaxcg._base import bar, vectors
+from jaxcg._base.status import Status
+from jaxcg._problem.start import as_unknowns
 from jaxcg.bench._table import Row, Table
 from jaxcg.methods import _names
 from jaxcg.methods._record import Method
@@ -51,10 +51,10 @@ def run(
     for problem in chosen:
         for label, method in labelled.items():
             if progress:
-                _bar.draw(len(rows) / total, f"{problem.name}: {label}")
+                bar.draw(len(rows) / total, f"{problem.name}: {label}")
             rows.append(_measure(problem, label, method, options))
     if progress:
-        _bar.draw(1, f"{total} runs", last=True)
+        bar.draw(1, f"{total} runs", last=True)
     return Table(tuple(rows))
 
 
@@ -83,7 +83,7 @@ def _measure(problem: Problem, label: str, method: Method | str, options: dict[s
         timings.append(time.perf_counter() - began)
     return Row(
         problem=problem.name,
-        n=_tree.dimension(x0),
+        n=vectors.dimension(x0),
         method=label,
         solved=bool(result.success),
         status=Status(int(result.status)).name,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._checks import choose, import_extra
+from jaxcg._base.checks import choose, import_extra
 
 _MEASURES = ("iterations", "evaluations", "gradients", "time")
 

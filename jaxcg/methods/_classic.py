@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._tree import Tree
+from jaxcg._base.vectors import Tree
 from jaxcg.methods._record import (
     Method,
     MethodState,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import Number, in_range
-from jaxcg._tree import Tree, dimension, scalar_dtype
+from jaxcg._base.checks import Number, in_range
+from jaxcg._base.vectors import Tree, dimension, scalar_dtype
 from jaxcg.methods._record import (
     Method,
     MethodState,

@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._checks import static_count
-from jaxcg._tree import Tree, combine, dots, real_product, scalar_dtype, subtract, total, zeros_like
-from jaxcg._wolfe import approximate
+from jaxcg._base.checks import static_count
+from jaxcg._base.vectors import (
+    Tree,
+    combine,
+    dots,
+    real_product,
+    scalar_dtype,
+    subtract,
+    total,
+    zeros_like,
+)
+from jaxcg._wolfe.conditions import approximate
 from jaxcg.methods._record import Method, MethodState, from_algebra
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import Number, in_range
-from jaxcg._tree import Tree, combine, subtract
-from jaxcg._wolfe import LineSearch, generalized, weak
+from jaxcg._base.checks import Number, in_range
+from jaxcg._base.vectors import Tree, combine, subtract
+from jaxcg._wolfe.conditions import LineSearch, generalized, weak
 from jaxcg.methods._record import (
     Method,
     MethodState,

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from jaxcg._checks import choose
-from jaxcg._wolfe import approximate
+from jaxcg._base.checks import choose
+from jaxcg._wolfe.conditions import approximate
 from jaxcg.methods._classic import cd, dy, fr, hs, hs_dy, ls, prp, prp_plus, scg
 from jaxcg.methods._dai_liao import dk, dl, hz, rdl
 from jaxcg.methods._limited_memory import lcg

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _bundle, _wolfe
-from jaxcg._checks import Number
-from jaxcg._tree import Tree, combine, dots
-from jaxcg._wolfe import LineSearch
+from jaxcg._base import bundle
+from jaxcg._base.checks import Number
+from jaxcg._base.vectors import Tree, combine, dots
+from jaxcg._wolfe import conditions
+from jaxcg._wolfe.conditions import LineSearch
 
 # Two values of f closer than this many machine epsilons may differ by rounding alone.
 ROUNDING_ULPS = 16
@@ -179,7 +180,7 @@ def from_update(
     """
     if not callable(update):
         raise TypeError(f"update must be a function (state, g) -> state; got {update!r}.")
-    search = _wolfe.resolve(line_search)
+    search = conditions.resolve(line_search)
     names, values = tuple(params), tuple(params.values())
     return Method(name, update, init, names, values, search, preconditionable, unit_step)
 
@@ -189,9 +190,9 @@ def from_algebra(*args: Any, **options: Any) -> Method:
     return dataclasses.replace(from_update(*args, **options), _any_layout=True)
 
 
-def bundler_for(method: Method, x: Tree, share: float = 0) -> _bundle.Bundler | None:
+def bundler_for(method: Method, x: Tree, share: float = 0) -> bundle.Bundler | None:
     """How to bundle the leaves of `x`, if there are any to join and the method allows it."""
-    return _bundle.bundler(x, share) if method._any_layout else None
+    return bundle.bundler(x, share) if method._any_layout else None
 
 
 def from_beta(

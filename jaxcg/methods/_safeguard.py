@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._tree import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
+from jaxcg._base.vectors import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
 from jaxcg.methods._record import Method, MethodState
 
 

@@ -9,7 +9,7 @@ Example:
     ((100,), 100.0)
 """
 
-from jaxcg._checks import choose as _choose
+from jaxcg._base.checks import choose as _choose
 from jaxcg.problems import _andrei, _classic, _mgh_fixed, _mgh_sized
 from jaxcg.problems._family import Problem
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._checks import static_count
+from jaxcg._base.checks import static_count
 
 
 @dataclasses.dataclass(frozen=True)

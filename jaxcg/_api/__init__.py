@@ -1,0 +1,1 @@
+"""The front ends: thin, and all on the same parts."""

@@ -1,0 +1,235 @@
+"""CG with its Wolfe search, as an optax transformation."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg._api import tasks
+from jaxcg._api.scale_by_cg import scale_by_cg
+from jaxcg._base import vectors
+from jaxcg._base.checks import in_range, is_traced
+from jaxcg._base.vectors import Tree, combine
+from jaxcg._problem.cache import call_compiled
+from jaxcg._problem.objective import Objective, Point, trace
+from jaxcg._problem.start import as_parameters
+from jaxcg._solver import lines
+from jaxcg._wolfe import bracket, conditions
+from jaxcg._wolfe.bracket import ACCEPTED, FAILED, SEARCHING, Search
+from jaxcg._wolfe.conditions import LineSearch
+from jaxcg.methods import _names, _safeguard
+from jaxcg.methods._record import Method, MethodState, bundler_for
+
+_HOW_TO_CALL = """jaxcg.cg() searches along a line, so its update needs {missing}. Either call
+
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+
+or build it with a learning rate, and call it like Adam:
+
+    opt = jaxcg.cg(learning_rate=0.1)
+    updates, state = opt.update(grad, state, params)"""
+
+
+class CGState(NamedTuple):
+    """The state of `cg` with a search. Its fields are a checkpoint format.
+
+    Attributes:
+        count: The number of updates.
+        value: The loss after the last update; infinite at first.
+        grad: Its gradient, as `jax.grad` gives it.
+        failed: Whether the last search found no acceptable step.
+        nfev: The number of evaluations that all searches made.
+        step: The length of the last step.
+        line: Its direction.
+    """
+
+    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
+    value: Array
+    grad: Tree
+    failed: Array
+    nfev: Array
+    step: Array
+    line: MethodState
+
+
+class _Walk(NamedTuple):
+    """A search in progress, and the best step so far."""
+
+    verdict: Array
+    search: Search
+    step: Array
+    value: Array
+    g: Tree
+
+
+def cg(
+    method: Method | str = "auto",
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    line_search: LineSearch | str | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A conjugate-gradient optimiser for optax.
+
+    Without a learning rate it is called like `optax.lbfgs`, and each update is a Wolfe search:
+    `update(grad, state, params, value=value, grad=grad, value_fn=loss, **data)`. With one it is
+    called like `optax.adam`, and is `scale_by_cg` followed by that rate.
+
+    Args:
+        method: As for `solve`.
+        learning_rate: A number or a schedule, for minibatch training without a search.
+        line_search: Replaces the method's own search.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg, optax
+        >>> loss = lambda w: jnp.sum(jnp.cosh(w - 3))
+        >>> opt, params = jaxcg.cg("rdl"), jnp.zeros(2)
+        >>> state = opt.init(params)
+        >>> for _ in range(5):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        ...     updates, state = opt.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(f"{params[0]:.3f}")
+        3.000
+    """
+    if learning_rate is not None:
+        if line_search is not None:
+            raise ValueError("Pass learning_rate or line_search, not both: each sets the step.")
+        if not callable(learning_rate):
+            in_range("learning_rate", learning_rate)
+        return optax.chain(scale_by_cg(method), optax.scale_by_learning_rate(learning_rate))
+    _names.check(method)
+    settings = None if line_search is None else conditions.resolve(line_search)
+
+    def rule_for(params: Tree) -> Method:
+        rule = tasks.with_search(_names.resolve(method, vectors.dimension(params)), settings)
+        # The state hands out the loss after the update, so that point must be an evaluated one.
+        return tasks.with_search(rule, dataclasses.replace(rule.line_search, interpolate=False))
+
+    def init(params: Tree) -> CGState:
+        params = as_parameters(params)
+        line = _safeguard.blank(rule_for(params), vectors.widen(params))
+        count, grad = jnp.zeros((), jnp.int32), vectors.zeros_like(params)
+        state = CGState(count, line.f, grad, jnp.zeros((), bool), count, line.alpha, line)
+        return vectors.unshared(state)
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        grad: Tree = None,
+        value_fn: Callable[..., Any] | None = None,
+        **data: Any,
+    ) -> tuple[Tree, CGState]:
+        given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+        missing = [name for name, argument in given.items() if argument is None]
+        if missing or value_fn is None:
+            raise TypeError(_HOW_TO_CALL.format(missing=", ".join(missing)))
+        params = as_parameters(params)
+        inputs = (rule_for(params), updates, state, params, value, grad, value_fn)
+        data = _accepted_by(value_fn, data)
+        if is_traced(*jax.tree.leaves((params, state))):
+            return _update(*inputs, data)  # leaves plain numbers in `data` static, as optax does
+        return call_compiled(_update, *inputs, data)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str, Any]:
+    """The keywords meant for `function`. In a chain, others are meant for other links."""
+    if not data:
+        return data
+    parameters = inspect.signature(function).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return {name: value for name, value in data.items() if takes_any or name in parameters}
+
+
+def _update(
+    rule: Method,
+    updates: Tree,
+    state: CGState,
+    params: Tree,
+    value: Any,
+    grad: Tree,
+    value_fn: Callable[..., Any],
+    data: dict[str, Any],
+) -> tuple[Tree, CGState]:
+    objective = trace(lambda x: value_fn(x, **data), params)
+    value = jnp.asarray(value).astype(state.value.dtype).reshape(())
+    g = vectors.cast_like(as_parameters(updates), state.line.g)
+    # `multi_transform` masks `updates` but not `grad`, and Flax wraps the leaves of only one.
+    leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
+    grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
+    inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
+    bundler = bundler_for(rule, params)
+    if bundler is None:
+        return _step(rule, objective, *inputs)
+    outputs = _step(rule, objective.on_bundles(bundler), *bundler.join_within(inputs))
+    return bundler.split_within(outputs)
+
+
+def _step(
+    rule: Method, objective: Objective, state: CGState, origin: Point, g: Tree
+) -> tuple[Tree, CGState]:
+    """Turn by the gradient `g`, and search from `origin`."""
+    previous, params, value = state.line, origin.x, origin.fun
+    line = _safeguard.turn_raw(rule, previous, g, state.step, value, restart=state.failed)
+    eps, _ = lines.epsilons(value, params)
+    afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
+    opening = lines.opening_step(line, vectors.norm(params), lines.FIRST_FRACTION, eps)
+    step = jnp.where(afresh, opening, lines.following_step(rule, previous, line))
+
+    # An earlier link of a chain may have changed `updates`; the search needs the true slope.
+    true_line = line._replace(gd=lines.slope(line, origin.g))
+    walk = _search_along(rule.line_search, objective, origin, true_line, step, state.count)
+    return _displacement(walk.step, line.d, params), CGState(
+        count=optax.safe_increment(state.count),
+        value=walk.value,
+        grad=vectors.cast_like(optax.tree.conj(walk.g), params),
+        failed=(walk.verdict != ACCEPTED) & (line.gg != 0),
+        nfev=state.nfev + walk.search.trials,
+        step=walk.step,
+        line=line,
+    )
+
+
+def _search_along(
+    settings: LineSearch,
+    objective: Objective,
+    origin: Point,
+    line: MethodState,
+    step: Array,
+    iteration: Array,
+) -> _Walk:
+    """Search to a verdict. A failed search ends on its lowest finite point."""
+
+    def try_step(walk: _Walk) -> _Walk:
+        # Evaluated just where `optax.apply_updates` will land, rounding included.
+        x = jax.tree.map(jnp.add, origin.x, _displacement(walk.search.step, line.d, origin.x))
+        trial = objective(vectors.widen(x))
+        value = trial.fun.astype(line.f.dtype)
+        noise = lines.rounding(line.f, lines.epsilons(trial.fun, origin.x)[0])
+        gd = lines.slope(line, trial.g)
+        finding = lines.examine(settings, line, walk.search, value, gd, noise, iteration)
+        better = (finding.verdict == ACCEPTED) | (finding.finite & (value < walk.value))
+        best = optax.tree.where(better, (walk.search.step, value, trial.g), walk[2:])
+        return _Walk(finding.verdict, finding.search, *best)
+
+    downhill = (line.gd < 0) & jnp.isfinite(line.gd) & jnp.isfinite(origin.fun)
+    verdict = jnp.where(downhill, SEARCHING, FAILED).astype(jnp.int32)
+    first = _Walk(verdict, bracket.start(step), jnp.zeros_like(step), origin.fun, origin.g)
+    return lax.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
+
+
+def _displacement(step: Array, d: Tree, params: Tree) -> Tree:
+    moves = jax.tree.map(lambda v: jnp.where(step > 0, v, 0), combine((step, d)))
+    return vectors.cast_like(moves, params)

@@ -1,0 +1,170 @@
+"""`solve`, and the `init` and `step` beneath it."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._api import tasks, watching
+from jaxcg._api.result import Result
+from jaxcg._api.tasks import Options, Task
+from jaxcg._api.watching import Iterate, Watch
+from jaxcg._base.checks import Number, is_traced
+from jaxcg._base.vectors import Tree, dimension
+from jaxcg._problem.cache import call_compiled
+from jaxcg._problem.start import as_unknowns
+from jaxcg._solver import loop
+from jaxcg._solver.state import State
+from jaxcg._wolfe.conditions import LineSearch
+from jaxcg.methods._record import Method
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    method: Method | str = "auto",
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    value_and_grad: Callable[..., Any] | None = None,
+    gtol: Number | None = None,
+    norm: Number = jnp.inf,
+    ftol: Number | None = None,
+    maxiter: Number | None = None,
+    maxfev: Number | None = None,
+    line_search: LineSearch | str | None = None,
+    preconditioner: Callable[[Tree, Tree], Tree] | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    history: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimum of `f` by nonlinear conjugate gradients.
+
+    It compiles once for each `f` and shape, and works under `jit`, `vmap` and `grad`. Numbers are
+    traced, so changing one does not recompile. Numerical trouble ends in a `Status`.
+
+    Args:
+        f: The objective `f(x, *args)`, written with `jax.numpy`; it returns a real scalar.
+        x0: The start: any pytree of real or complex arrays. Or a `State`, to continue its run.
+        method: One of `jaxcg.methods.NAMES`, or a `Method`.
+        args: More arguments for `f`. Anything but a tuple is one argument.
+        has_aux: Whether `f` returns `(value, aux)`.
+        value_and_grad: Called in place of `jax.value_and_grad(f, has_aux=has_aux)`.
+        gtol: Converge when the gradient's norm is at most this. The default suits the dtype and
+            the scale of `f`.
+        norm: The order of that norm, 1 or more.
+        ftol: Also converge when a step changes `f` by less than this fraction.
+        maxiter: The most iterations; `50_000 + 200 * n` by default.
+        maxfev: The most evaluations.
+        line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
+        preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian.
+        callback: Called on the host with each new `Iterate`. It ends the run by returning True
+            or raising `StopIteration`.
+        history: How many rows of `result.history` to record.
+        progress: Whether to show a progress bar.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> result = jaxcg.solve(lambda x, c: jnp.sum(jnp.cosh(x - c)), jnp.zeros(2), args=(3.0,))
+        >>> print(result.success, f"{result.x[0]:.3f}")
+        True 3.000
+    """
+    start = x0 if isinstance(x0, State) else as_unknowns(x0)
+    task = tasks.task(
+        f,
+        dimension(_point_of(start)),
+        method,
+        args=args,
+        has_aux=has_aux,
+        value_and_grad=value_and_grad,
+        gtol=gtol,
+        norm=norm,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        line_search=line_search,
+        preconditioner=preconditioner,
+        history=history,
+    )
+    watch = watching.checked(callback, progress)
+    if watch is None:
+        return call_compiled(_solve, task, start)
+
+    def advance(state: State, passes: int) -> Any:
+        return call_compiled(_advance, task, state, passes, callback is not None)
+
+    state = call_compiled(_open, task, start)
+    if is_traced(state.status):
+        return _solve(task, state, watch)
+    return call_compiled(_finish, task, watching.from_host(watch, advance, state))
+
+
+def init(
+    f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
+) -> State:
+    """The state at `x0`, after one evaluation. It takes `solve`'s options, but for the watching."""
+    x0 = as_unknowns(x0)
+    return call_compiled(_init, tasks.task(f, dimension(x0), method, **options), x0)
+
+
+def step(
+    f: Callable[..., Any], state: State, method: Method | str = "auto", **options: Unpack[Options]
+) -> State:
+    """The state one iteration later. Pass the same arguments as to `init`.
+
+    A finished state comes back unchanged, unless the options now allow more.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> f = lambda x: jnp.sum(jnp.cosh(x - 3))
+        >>> state = jaxcg.init(f, jnp.zeros(2), "rdl")
+        >>> while not state.done:
+        ...     state = jaxcg.step(f, state, "rdl")
+        >>> print(f"{state.x[0]:.3f}")
+        3.000
+    """
+    if not isinstance(state, State):
+        raise TypeError(
+            "state must come from jaxcg.init, jaxcg.step or result.state; "
+            f"got a {type(state).__name__}."
+        )
+    return call_compiled(_step, tasks.task(f, dimension(state.x), method, **options), state)
+
+
+def _point_of(start: Tree | State) -> Tree:
+    return start.x if isinstance(start, State) else start
+
+
+def _solve(task: Task, start: Tree | State, watch: Watch | None = None) -> Result:
+    objective = task.trace(_point_of(start))
+    inputs = (*task.frozen(objective), task.begin(objective, start))
+    state = loop.run(*inputs) if watch is None else watching.in_loop(watch, *inputs)
+    return tasks.with_derivatives(objective, tasks.summarise(state))
+
+
+def _open(task: Task, start: Tree | State) -> State:
+    # Unlike `_init`'s, this state goes straight into the loop, which takes no derivatives.
+    return tasks.without_derivatives(_init(task, start))
+
+
+def _init(task: Task, start: Tree | State) -> State:
+    return _until(task, start, lambda now: now.nfev > 0)
+
+
+def _step(task: Task, state: State) -> State:
+    return _until(task, state, lambda now: now.nit > state.nit)
+
+
+def _until(task: Task, start: Tree | State, pause: Callable[[State], Array]) -> Any:
+    objective = task.trace(_point_of(start))
+    state = loop.run(*task.frozen(objective), task.begin(objective, start), pause)
+    return tasks.with_derivatives(objective, tasks.summarise(state)).state
+
+
+def _advance(task: Task, state: State, passes: Array, each_iteration: bool) -> Any:
+    return watching.run_until_due(*task.frozen(task.trace(state.x)), state, passes, each_iteration)
+
+
+def _finish(task: Task, state: State) -> Result:
+    return tasks.with_derivatives(task.trace(state.x), tasks.summarise(state))

@@ -1,0 +1,162 @@
+"""Callbacks and the progress bar. The loop pauses for them, so an unwatched run pays nothing."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._base import bar, vectors
+from jaxcg._base.checks import check_callable, flag
+from jaxcg._base.status import Status
+from jaxcg._base.vectors import Tree
+from jaxcg._problem.objective import Objective
+from jaxcg._solver import loop
+from jaxcg._solver.state import Plan, State
+
+_REDRAW_MS = 100
+_CLOCK_PERIOD_MS = 2**30
+_INT = jax.ShapeDtypeStruct((), np.int32)
+
+
+class Iterate(NamedTuple):
+    """What a callback receives: an evaluated point, and the counts so far."""
+
+    x: Tree
+    fun: Array
+    jac: Tree
+    aux: Any
+    nit: Array
+    nfev: Array
+
+
+class Watch(NamedTuple):
+    """Who is watching."""
+
+    callback: Callable[[Iterate], Any] | None
+    progress: bool
+
+
+class _Gauge(NamedTuple):
+    """The numbers on the bar."""
+
+    fraction: Array
+    nit: Array
+    fun: Array
+    gnorm: Array
+    done: Array
+
+
+def checked(callback: Callable[[Iterate], Any] | None, progress: bool) -> Watch | None:
+    """The watchers of a call, or None if there are none."""
+    check_callable("callback", callback, "(iterate) -> True to stop")
+    progress = flag("progress", progress)
+    return Watch(callback, progress) if progress or callback is not None else None
+
+
+def run_until_due(
+    plan: Plan, objective: Objective, state: State, passes: Array, each_iteration: bool
+) -> tuple[State, _Gauge]:
+    """Run for some passes, or only to the next iterate."""
+
+    def is_due(now: State) -> Array:
+        return (now.nfev - state.nfev >= passes) | (each_iteration & (now.nit > state.nit))
+
+    after = loop.run(plan, objective, state, is_due)
+    return after, _gauge(plan, after)
+
+
+def from_host(
+    watch: Watch, advance: Callable[[State, int], tuple[State, _Gauge]], state: State
+) -> State:
+    """Drive the compiled loop from Python, where Ctrl-C and a callback's exceptions work."""
+    passes, drawn = _first_passes(watch), 0
+    while True:
+        nit = state.nit
+        state, gauge = advance(state, passes)
+        is_new = watch.callback is not None and int(state.nit) > int(nit)
+        if is_new and _wants_stop(watch.callback, _iterate(state)) and not gauge.done:
+            state = state._replace(status=jnp.full_like(state.status, int(Status.STOPPED)))
+            gauge = gauge._replace(done=state.done)
+        if watch.progress:
+            passes, drawn = map(int, _redraw(gauge, passes, drawn))
+        if gauge.done:
+            return state
+
+
+def in_loop(watch: Watch, plan: Plan, objective: Objective, state: State) -> State:
+    """The same under `jit` or `vmap`, where the loop has to call out to Python."""
+
+    def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        before, passes, drawn = carry
+        state, gauge = run_until_due(plan, objective, before, passes, watch.callback is not None)
+        if watch.callback is not None:
+            state = consult(watch.callback, before, state)
+        if watch.progress:
+            gauge = gauge._replace(done=state.done)
+            passes, drawn = jax.pure_callback(
+                _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
+            )
+        return state, passes, drawn
+
+    first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
+    return lax.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
+
+
+def consult(callback: Callable[[Iterate], Any], before: State, state: State) -> State:
+    """Show a new iterate to the callback from compiled code, and stop if it asks."""
+
+    # Under vmap this also runs for members with nothing new, so the host is told.
+    def on_host(is_new: Array, iterate: Iterate) -> np.bool_:
+        return np.bool_(bool(is_new) and _wants_stop(callback, iterate))
+
+    answer = jax.ShapeDtypeStruct((), np.bool_)
+    is_new = state.nit > before.nit
+    stop = jax.pure_callback(on_host, answer, is_new, _iterate(state), vmap_method="sequential")
+    return state._replace(status=jnp.where(stop & ~state.done, int(Status.STOPPED), state.status))
+
+
+def _first_passes(watch: Watch) -> int:
+    return 1 if watch.progress else 2**30
+
+
+def _iterate(state: State) -> Iterate:
+    return Iterate(state.x, state.fun, state.jac, state.aux, state.nit, state.nfev)
+
+
+def _wants_stop(callback: Any, iterate: Iterate) -> bool:
+    try:
+        answer = callback(iterate)
+    except StopIteration:
+        return True
+    # Only a boolean counts: `lambda it: file.write(...)` returns a number without meaning to.
+    return np.shape(answer) == () and np.asarray(answer).dtype == bool and bool(answer)
+
+
+def _gauge(plan: Plan, state: State) -> _Gauge:
+    first, dtype = state.start.gnorm, state.gnorm.dtype
+    target = plan.stopping.target(first, vectors.epsilon(state.x))
+    by_gradient = jnp.log(first / state.stall.best_gnorm) / jnp.log(first / target)
+    by_count = state.nit.astype(dtype) / jnp.asarray(plan.stopping.maxiter).astype(dtype)
+    fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_gradient, by_count)), 0, 1)
+    return _Gauge(fraction, state.nit, state.fun.astype(dtype), state.gnorm, state.done)
+
+
+def _now() -> int:
+    return int(1000 * time.monotonic()) % _CLOCK_PERIOD_MS
+
+
+def _redraw(gauge: _Gauge, passes: Any, drawn: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Draw if it is time to; return the passes until the next call, and when it last drew."""
+    fraction, nit, fun, gnorm, done = map(np.asarray, gauge)
+    passes, drawn = int(np.max(passes)), int(np.max(drawn))
+    elapsed = (_now() - drawn) % _CLOCK_PERIOD_MS
+    if elapsed >= _REDRAW_MS // 2 or done.all():
+        text = f"iteration {nit.max()}  f {fun.min():.6g}  |g| {gnorm.max():.1e}"
+        bar.draw(float(np.where(done, 1, fraction).mean()), text, last=bool(done.all()))
+        drawn = _now()
+    passes = int(np.clip(passes * min(_REDRAW_MS / max(elapsed, 1), 4), 1, 2**28))
+    return np.full(done.shape, passes, np.int32), np.full(done.shape, drawn, np.int32)

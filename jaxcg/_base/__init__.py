@@ -1,0 +1,1 @@
+"""Vector algebra, checks and what the compiler needs. It knows nothing of minimising."""

@@ -1,0 +1,147 @@
+"""Vector algebra on pytrees, leaf by leaf, for mixed real and complex dtypes.
+
+`optax.tree.vdot` and `add_scale` promote across leaves, which changes a mixed tree's
+dtypes and fails under strict promotion. The versions here cast instead.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._base import bundle
+
+Tree = Any
+
+# Up to this size a leaf's reductions cost more to launch than to compute.
+_SMALL_LEAF = 4096
+
+
+def widen(tree: Tree) -> Tree:
+    """Half-precision leaves as float32, in which the solver does its arithmetic."""
+    return jax.tree.map(lambda v: v.astype(jnp.float32) if v.dtype.itemsize < 4 else v, tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """Each leaf in the dtype of its counterpart."""
+    return jax.tree.map(lambda v, model: v.astype(model.dtype), tree, like)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros, sharded like the tree. `jnp.zeros_like` forgets explicit axes unless a mesh is set."""
+    return jax.tree.map(lambda v: jnp.where(False, v, jnp.zeros((), v.dtype)), tree)
+
+
+def unshared(tree: Tree) -> Tree:
+    """A buffer for each leaf: one that two leaves share cannot be donated."""
+    return jax.tree.map(jnp.copy, tree)
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The dtype of inner products: the widest real one in the tree, at least float32."""
+    double = any(jnp.finfo(v.dtype).bits == 64 for v in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(v.dtype).eps) for v in jax.tree.leaves(tree))
+
+
+def dimension(tree: Tree) -> int:
+    """The number of real unknowns."""
+    return sum(v.size * (2 if jnp.iscomplexobj(v) else 1) for v in jax.tree.leaves(tree))
+
+
+def combine(*terms: tuple[ArrayLike, Tree]) -> Tree:
+    """`a·u + b·v + …` for the terms `(a, u), (b, v), …`, keeping each leaf's dtype."""
+    weights, trees = zip(*terms, strict=True)
+
+    def on_leaf(*leaves: Array) -> Array:
+        scaled = (jnp.asarray(w).astype(v.dtype) * v for w, v in zip(weights, leaves, strict=True))
+        return functools.reduce(operator.add, scaled)
+
+    return jax.tree.map(on_leaf, *trees)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    """`a − b`."""
+    return jax.tree.map(operator.sub, a, b)
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """The real inner product of each pair of trees."""
+    dtype = scalar_dtype(pairs[0][0])
+    products = [jax.tree.leaves(jax.tree.map(real_product, a, b)) for a, b in pairs]
+    by_leaf = [_sums(terms, range(terms[0].ndim)) for terms in zip(*products, strict=True)]
+    return [_across_leaves(jnp.sum, sums, dtype) for sums in zip(*by_leaf, strict=True)]
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """The real inner product of two trees."""
+    return dots((a, b))[0]
+
+
+def largest(tree: Tree) -> Array:
+    """The maximum norm."""
+    maxima = [jnp.max(jnp.abs(v), initial=0) for v in jax.tree.leaves(tree)]
+    return _across_leaves(jnp.max, maxima, scalar_dtype(tree))
+
+
+def norm(tree: Tree, order: ArrayLike = 2) -> Array:
+    """The `order`-norm, safe from overflow and underflow of the powers."""
+    # XLA would repeat the maximum over all the leaves in the kernel of each.
+    bundler = bundle.bundler(tree)
+    tree = tree if bundler is None else bundler.join(tree)
+    top = largest(tree)
+    divisor = jnp.where(top > 0, top, 1)
+
+    def power_sum(v: Array) -> Array:
+        share = jnp.abs(v).astype(top.dtype) / divisor
+        return jnp.sum(share**order)
+
+    sums = [power_sum(v) for v in jax.tree.leaves(tree)]
+    return top * _across_leaves(jnp.sum, sums, top.dtype) ** (1 / order)
+
+
+def all_finite(tree: Tree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.stack([jnp.isfinite(v).all() for v in jax.tree.leaves(tree)]).all()
+
+
+def real_product(a: Array, b: Array) -> Array:
+    """The terms of the real inner product."""
+    return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def total(v: Array, axes: Sequence[int]) -> Array:
+    """`jnp.sum` over these axes, for arrays that may be small and batched."""
+    # A second operand keeps it from a library routine that is ten times slower on short axes.
+    result, zeros = _sums([v, zeros_like(v)], axes)
+    return result + zeros
+
+
+def _sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+    # One variadic reduction is one kernel with no temporaries. But it adds in sequence, which
+    # is slow and inexact on a long leaf, and across devices XLA turns it into a gather.
+    if terms[0].size > _SMALL_LEAF or jax.device_count() > 1:
+        return [jnp.sum(term, axes) for term in terms]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(list(terms), zeros, _add_each, axes)
+
+
+def _add_each(a: list[Array], b: list[Array]) -> list[Array]:
+    return [u + v for u, v in zip(a, b, strict=True)]
+
+
+def _across_leaves(
+    reduce: Callable[[Array], Array], values: Sequence[Array], dtype: np.dtype
+) -> Array:
+    cast = [value.astype(dtype) for value in values]
+    return cast[0] if len(cast) == 1 else reduce(jnp.stack(cast))

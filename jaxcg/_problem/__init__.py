@@ -1,0 +1,1 @@
+"""What the user gave, made fit for the loop."""

@@ -1,0 +1,136 @@
+"""The loop: each pass evaluates one trial point, then moves the search on or turns to a new line.
+
+It is flat, with no inner search loop, so that under `vmap` no member waits for another's search.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.bundle import Bundle
+from jaxcg._base.status import RUNNING, Status
+from jaxcg._base.vectors import Tree
+from jaxcg._base.xla import Packed, pack, unpack
+from jaxcg._problem.objective import Objective, Point
+from jaxcg._solver import lines, stalls, turns
+from jaxcg._solver.decision import Decision, Reading, decide, within_limits
+from jaxcg._solver.state import History, Plan, Start, State
+from jaxcg._wolfe import bracket
+from jaxcg.methods import _safeguard
+from jaxcg.methods._record import bundler_for
+
+
+def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
+    """The state before any evaluation. `like` gives the types of one."""
+    x, dtype = vectors.widen(x0), vectors.scalar_dtype(x0)
+    zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+    column = jnp.zeros(history, dtype)
+    return State(
+        x=x0,
+        fun=jnp.zeros((), like.fun.dtype),
+        jac=vectors.zeros_like(x0),
+        aux=optax.tree.zeros_like(like.aux),
+        gnorm=zero,
+        nit=count,
+        nfev=count,
+        status=count + RUNNING,
+        origin=x,
+        estimated=jnp.zeros((), bool),
+        line=_safeguard.blank(plan.method, x),
+        search=bracket.start(zero),
+        stall=stalls.blank(dtype),
+        start=Start(zero, zero, vectors.norm(x)),
+        history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
+    )
+
+
+def reopen(plan: Plan, state: State) -> State:
+    """A saved state under the present rules, which may allow a finished run to go on."""
+    rules = plan.stopping
+    gnorm = rules.measure(vectors.widen(state.jac))
+    # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
+    unmet = gnorm > 1.00001 * rules.target(state.start.gnorm, lines.epsilons(state.fun, state.x)[1])
+    tightened = (
+        (state.status == int(Status.CONVERGED)) & (rules.gtol_given > 0) & (rules.ftol == 0) & unmet
+    )
+    resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
+    paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))
+    status = jnp.where(paused | tightened, within_limits(plan, state.nit, state.nfev), state.status)
+    return state._replace(status=status)
+
+
+def run(
+    plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None = None
+) -> State:
+    """Make passes until the run is done, or `pause`, which may read only scalars, says so."""
+    # The state is joined once for many passes, so that pays for longer leaves too.
+    bundler = bundler_for(plan.method, state.x, share=1 / 16)
+    if bundler is None:
+        return _run(plan, objective, state, pause)
+
+    def precondition(x: Bundle, g: Bundle) -> Bundle:
+        return bundler.join(plan.precondition(bundler.split(x), bundler.split(g)))
+
+    inner = dataclasses.replace(
+        plan, preconditioner=None if plan.preconditioner is None else precondition
+    )
+    # `aux` may be shaped like x, but the objective goes on returning it as it is.
+    bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
+    return bundler.split_within(_run(inner, objective.on_bundles(bundler), bundled, pause))
+
+
+def _run(
+    plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None
+) -> State:
+    def goes_on(packed: Packed) -> Array:
+        state = unpack(packed)
+        return ~state.done if pause is None else ~state.done & ~pause(state)
+
+    def loop(kernel: Callable[[Callable[[], Packed]], Packed]) -> Packed:
+        def one_pass(packed: Packed) -> Packed:
+            trial = objective(trial_point(unpack(packed)))
+            return kernel(lambda: pack(absorb(plan, unpack(packed), trial)))
+
+        # The barrier keeps XLA from specialising the loop to a blank state, which would change
+        # its rounding: a resumed run must repeat an unbroken one exactly.
+        return lax.while_loop(goes_on, one_pass, lax.optimization_barrier(pack(state)))
+
+    # One kernel for the whole loop if the objective allows it; else one for the solver's share.
+    if xla.can_fuse(lambda: objective(state.origin)):
+        return unpack(xla.fused(lambda: loop(operator.call)))
+    return unpack(loop(xla.fused))
+
+
+def trial_point(state: State) -> Tree:
+    """Where the next pass evaluates."""
+    return vectors.combine((1, state.origin), (state.search.step, state.line.d))
+
+
+def absorb(plan: Plan, state: State, trial: Point) -> State:
+    """The state after the evaluation at `trial_point(state)`."""
+    gnorm = plan.stopping.measure(trial.g)
+    reading = Reading(trial.fun, lines.slope(state.line, trial.g), gnorm)
+    decision = decide(plan, state, reading)
+    step, move = state.search.step, decision.move
+    x, jac = (vectors.cast_like(v, state.x) for v in (trial.x, optax.tree.conj(trial.g)))
+    point = (x, trial.fun, jac, trial.aux, gnorm)
+    x, fun, jac, aux, gnorm = optax.tree.where(decision.reported, point, state[:5])
+    state = state._replace(
+        x=x, fun=fun, jac=jac, aux=aux, gnorm=gnorm, nit=decision.nit, nfev=state.nfev + 1,
+        status=decision.status, start=decision.start, search=decision.search, stall=decision.stall,
+    )  # fmt: skip
+    return turns.make(plan, state, trial, move)._replace(history=_record(state, step, decision))
+
+
+def _record(state: State, step: Array, decision: Decision) -> History | None:
+    if state.history is None:
+        return None
+    row = History(state.fun.astype(step.dtype), state.gnorm, step, state.nfev)
+    index = jnp.where(decision.stepped, state.nit, len(state.history.fun))
+    return jax.tree.map(lambda column, v: column.at[index].set(v, mode="drop"), state.history, row)

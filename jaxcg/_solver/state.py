@@ -1,0 +1,84 @@
+"""The state of a run. Its fields are the checkpoint format: changing one needs a migration."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxcg._base.status import RUNNING
+from jaxcg._base.vectors import Tree
+from jaxcg._problem.objective import checked_like
+from jaxcg._solver.stalls import Stall
+from jaxcg._solver.stopping import Stopping
+from jaxcg._wolfe.bracket import Search
+from jaxcg.methods._record import Method, MethodState
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What stays fixed during a run, apart from the objective. It is not part of a checkpoint."""
+
+    method: Method
+    stopping: Stopping
+    preconditioner: Callable[[Tree, Tree], Tree] | None = None
+
+    def precondition(self, x: Tree, g: Tree) -> Tree:
+        """The preconditioner's checked output, or None without one."""
+        if self.preconditioner is None:
+            return None
+        return lax.stop_gradient(checked_like(self.preconditioner(x, g), g, "preconditioner"))
+
+
+class Start(NamedTuple):
+    """The sizes at `x0`, which set the units of the default tolerance."""
+
+    fun: Array
+    gnorm: Array
+    length: Array
+
+
+class History(NamedTuple):
+    """One row per iteration, with the start in row 0. Rows after the end repeat the last.
+
+    Attributes:
+        fun: The value.
+        gnorm: The gradient's norm.
+        step: The step length `α` that led there.
+        nfev: The evaluations so far.
+    """
+
+    fun: Array
+    gnorm: Array
+    step: Array
+    nfev: Array
+
+
+class State(NamedTuple):
+    """A run between two evaluations: a pytree of arrays that can be saved and continued.
+
+    `x`, `fun`, `jac`, `aux`, `nit`, `nfev`, `done` and, once done, `status` are public.
+    """
+
+    x: Tree  # with `fun`, `jac` and `aux`: the point to report, which is always an evaluated one
+    fun: Array
+    jac: Tree
+    aux: Any
+    gnorm: Array
+    nit: Array
+    nfev: Array
+    status: Array
+    origin: Tree  # where the present line starts
+    estimated: Array  # whether the value and gradient at `origin` are interpolated
+    line: MethodState
+    search: Search
+    stall: Stall
+    start: Start
+    history: History | None
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended; `status` then says why."""
+        return self.status != RUNNING

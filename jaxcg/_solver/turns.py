@@ -1,0 +1,79 @@
+"""The end of a search: move the origin, turn to the next direction, choose the first trial."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.vectors import Tree, combine
+from jaxcg._problem.objective import Point
+from jaxcg._solver import lines, stalls
+from jaxcg._solver.decision import RESTART, STAY, TURN, Move
+from jaxcg._solver.state import Plan, State
+from jaxcg._wolfe import bracket
+from jaxcg._wolfe.bracket import Search
+from jaxcg.methods import _safeguard
+from jaxcg.methods._record import MethodState
+
+
+def make(plan: Plan, state: State, trial: Point, move: Move) -> State:
+    """The state on the line that the next trial lies on."""
+    # In this order each vector is read before it is overwritten, which spares XLA a copy.
+    turning = move.kind == TURN
+    origin = combine((1, state.origin), (jnp.where(turning, state.search.step, 0), state.line.d))
+    origin, line, search = xla.when(
+        move.kind == RESTART,
+        lambda old: _restart(plan, state, old[1], move),
+        (origin, state.line._replace(extra=None), state.search),
+    )
+    # A restart leaves the method's memory alone, and `vmap` would copy it through that loop.
+    line = line._replace(extra=state.line.extra)
+    line, search = xla.when(
+        turning, lambda old: _turn(plan, origin, *old, trial, move), (line, search)
+    )
+    estimated = jnp.where(move.kind == STAY, state.estimated, move.interpolated)
+    return state._replace(origin=origin, estimated=estimated, line=line, search=search)
+
+
+def _turn(
+    plan: Plan, x: Tree, previous: MethodState, search: Search, trial: Point, move: Move
+) -> tuple[MethodState, Search]:
+    """The method's next line, from the step that the search chose."""
+    g = combine((previous.scale, trial.g))
+    if plan.method.line_search.interpolate:
+        # On a quadratic, the gradient is linear along the line.
+        g = combine((1 + move.share, g), (-move.share, previous.g))
+    z = plan.precondition(x, combine((1 / previous.scale, g)))
+    arrival = previous._replace(alpha=search.step, f0=previous.f, f=move.f, slope=move.slope, z=z)
+    line = _safeguard.turn(plan.method, arrival, g)
+    return line, bracket.start(lines.following_step(plan.method, previous, line))
+
+
+def _restart(
+    plan: Plan, state: State, previous: MethodState, move: Move
+) -> tuple[Tree, MethodState, Search]:
+    """Steepest descent from the best point: at the start, or to retry after trouble."""
+    x, g = vectors.widen(state.x), vectors.widen(optax.tree.conj(state.jac))
+    z, g = plan.precondition(x, g), combine((move.scale, g))
+    # The second retry descends in relative coordinates, which weights each entry by |x|².
+    size = jnp.sqrt(vectors.dot(x, x))
+    relative = (state.stall.phase == stalls.RESCALED) & (size > 0)
+
+    def descend(x: Array, steepest: Array) -> Array:
+        weight = jnp.where(relative, jnp.square(jnp.abs(x).astype(size.dtype) / size), 1)
+        return -weight.astype(steepest.dtype) * steepest
+
+    d = jax.tree.map(descend, x, g if z is None else z)
+    magnitudes = jax.tree.map(lambda v: jnp.abs(v).astype(v.dtype), (x, d))
+    gg, gd, dd, reach = vectors.dots((g, g if z is None else z), (g, d), (d, d), magnitudes)
+    line = previous._replace(
+        g=g, d=d, alpha=jnp.zeros_like(gg), f=move.f, age=jnp.zeros_like(state.nit), gg=gg, gd=gd,
+        dd=dd if z is None else -gd, scale=move.scale,
+    )  # fmt: skip
+
+    f_eps, eps = lines.epsilons(state.fun, state.x)
+    length = jnp.where(relative, reach / jnp.sqrt(dd), jnp.maximum(size, state.start.length))
+    fraction = jnp.where(state.nfev == 1, lines.FIRST_FRACTION, stalls.probe_fraction(eps))
+    step = lines.opening_step(line._replace(dd=dd), length, fraction, f_eps)
+    return x, line, bracket.start(step)

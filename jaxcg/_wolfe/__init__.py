@@ -1,0 +1,1 @@
+"""The line search: scalars in, a verdict and the next trial out."""

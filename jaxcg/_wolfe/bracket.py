@@ -1,0 +1,129 @@
+"""The line search, as a scalar problem: a trial goes in, a verdict and the next trial come out.
+
+Values and slopes are held in units of `|φ'(0)|`, and values relative to `φ(0)`. So every search
+starts at value 0 with slope −1, whatever the scale of `f`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._wolfe.conditions import LineSearch
+from jaxcg._wolfe.interpolation import Sample, extrapolate, interpolate, rise_between
+
+SEARCHING, ACCEPTED, INTERPOLATED, FAILED, UNBOUNDED = range(5)
+
+# An interpolated step needs a line that misses a parabola by less than this share of α|φ'(0)|,
+_QUADRATIC_ENOUGH = 3e-3
+# and a minimum within this many trial steps: an error in the gradient grows by |1 − τ|.
+_FARTHEST_TAU = 3
+_NARROWEST_BRACKET = 1e-6
+_MOST_REPEATS = 4
+# By then the step has grown by a factor of more than 1e130.
+_MOST_EXPANSIONS = 30
+
+
+class Search(NamedTuple):
+    """A search in progress. The step it seeks lies between `short` and `long`."""
+
+    step: Array  # the next trial
+    short: Sample
+    long: Sample  # its step is infinite until a trial has gone too far
+    trials: Array
+    repeats: Array  # trials that rounding made equal to an end of the bracket
+
+
+class Slack(NamedTuple):
+    """By how much a value may miss the decrease condition."""
+
+    noise: Array  # the rounding of f
+    allowance: Array  # ε|φ(0)|
+    eta: Array  # 1/k²
+    headroom: Array  # the rise that nothing may exceed
+
+
+def start(step: Array) -> Search:
+    """A search whose first trial is `step`."""
+    origin, count = _origin(step), jnp.zeros((), jnp.int32)
+    return Search(step, origin, origin._replace(step=jnp.full_like(step, jnp.inf)), count, count)
+
+
+def judge(
+    settings: LineSearch, search: Search, trial: Sample, slack: Slack, may_interpolate: Array
+) -> tuple[Array, Search]:
+    """The verdict on a trial, and the search after it.
+
+    The new `step` is the next trial while SEARCHING, and else the step to take.
+    """
+    huge = near_overflow(trial.step)
+    plunged = trial.rise < -huge
+    finite = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope)
+    trial = Sample(trial.step, *optax.tree.where(finite, trial[1:], (jnp.inf, -1)))
+    count = search.trials.astype(trial.step.dtype)
+    blur = slack.noise + slack.allowance
+
+    rise = rise_between(_origin(trial.step), trial, slack.noise)
+    decreased = _decreased(settings, trial._replace(rise=rise), slack)
+    decreased &= trial.rise <= slack.headroom
+    flattened = (-settings.sigma1 <= trial.slope) & (trial.slope <= settings.sigma2)
+    miss = trial.slope + 1 - settings.aim
+    misfit = jnp.abs(rise / trial.step - (trial.slope - 1) / 2)
+    # On a parabola one more trial is exact, and exact steps are what keeps directions conjugate.
+    parabola = (count < 4) & (misfit < 1e-6 + blur / trial.step)
+    accurate = jnp.abs(miss) <= settings.accuracy * 4**count * jnp.where(parabola, 0.01, 1)
+
+    too_long = ~decreased | (miss > 0) | (trial.rise > search.short.rise + blur)
+    short = optax.tree.where(too_long, search.short, trial)
+    long = optax.tree.where(too_long, trial, search.long)
+    bracketed = jnp.isfinite(long.step)
+    step = jnp.where(
+        bracketed,
+        interpolate(short, long, settings.aim, blur, count),
+        extrapolate(search.short, trial, settings.aim, blur, count),
+    )
+
+    repeated = bracketed & finite & (_same(trial, search.short) | _same(trial, search.long))
+    repeats = search.repeats + repeated.astype(jnp.int32)
+    narrowest = jnp.minimum(_NARROWEST_BRACKET, settings.sigma1 / 100)  # less for an exact search
+    narrow = bracketed & (long.step - short.step <= narrowest * long.step)
+    spent = narrow | (repeats >= _MOST_REPEATS) | (count + 1 >= settings.max_trials)
+    runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
+    accepted = decreased & flattened & (accurate | repeated | spent)
+    verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
+    verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
+    verdict = jnp.where(plunged, UNBOUNDED, jnp.where(accepted, ACCEPTED, verdict))
+    step = jnp.where(verdict == SEARCHING, step, trial.step)
+
+    if settings.interpolate:
+        tau = settings.aim / (1 + trial.slope)
+        near = (tau > 0) & (tau < _FARTHEST_TAU)
+        # Later trials mean that the line, or its estimated origin, is not what it seemed.
+        trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
+        verdict = jnp.where(trusted, INTERPOLATED, verdict)
+        step = jnp.where(trusted, tau * trial.step, step)
+    return verdict.astype(jnp.int32), Search(step, short, long, search.trials + 1, repeats)
+
+
+def near_overflow(like: Array) -> float:
+    """A step beyond this, or a fall beyond it, shows that `f` is unbounded."""
+    return float(jnp.finfo(like.dtype).max) * float(jnp.finfo(like.dtype).eps)
+
+
+def _origin(like: Array) -> Sample:
+    return Sample(jnp.zeros_like(like), jnp.zeros_like(like), jnp.full_like(like, -1))
+
+
+def _decreased(settings: LineSearch, trial: Sample, slack: Slack) -> Array:
+    armijo = -settings.delta * trial.step
+    if settings.kind == "improved":
+        return trial.rise <= jnp.minimum(slack.allowance, armijo + slack.eta)
+    if settings.kind == "approximate":
+        by_slope = (trial.rise <= slack.allowance) & (trial.slope <= 1 - 2 * settings.delta)
+        return (trial.rise <= armijo) | by_slope
+    return trial.rise <= armijo
+
+
+def _same(a: Sample, b: Sample) -> Array:
+    return (a.rise == b.rise) & (a.slope == b.slope)
