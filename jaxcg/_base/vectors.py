@@ -12,15 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._base import bundle
+from jaxcg._base import bundle, xla
 
 Tree = Any
-
-# Up to this size a leaf's reductions cost more to launch than to compute.
-_SMALL_LEAF = 4096
 
 
 def widen(tree: Tree) -> Tree:
@@ -79,7 +76,7 @@ def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """The real inner product of each pair of trees."""
     dtype = scalar_dtype(pairs[0][0])
     products = [jax.tree.leaves(jax.tree.map(real_product, a, b)) for a, b in pairs]
-    by_leaf = [_sums(terms, range(terms[0].ndim)) for terms in zip(*products, strict=True)]
+    by_leaf = [xla.sums(terms, range(terms[0].ndim)) for terms in zip(*products, strict=True)]
     return [_across_leaves(jnp.sum, sums, dtype) for sums in zip(*by_leaf, strict=True)]
 
 
@@ -118,26 +115,6 @@ def all_finite(tree: Tree) -> Array:
 def real_product(a: Array, b: Array) -> Array:
     """The terms of the real inner product."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
-
-
-def total(v: Array, axes: Sequence[int]) -> Array:
-    """`jnp.sum` over these axes, for arrays that may be small and batched."""
-    # A second operand keeps it from a library routine that is ten times slower on short axes.
-    result, zeros = _sums([v, zeros_like(v)], axes)
-    return result + zeros
-
-
-def _sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
-    # One variadic reduction is one kernel with no temporaries. But it adds in sequence, which
-    # is slow and inexact on a long leaf, and across devices XLA turns it into a gather.
-    if terms[0].size > _SMALL_LEAF or jax.device_count() > 1:
-        return [jnp.sum(term, axes) for term in terms]
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return lax.reduce(list(terms), zeros, _add_each, axes)
-
-
-def _add_each(a: list[Array], b: list[Array]) -> list[Array]:
-    return [u + v for u, v in zip(a, b, strict=True)]
 
 
 def _across_leaves(

@@ -1,4 +1,4 @@
-"""Fewer, larger kernels on the CPU. Nothing here changes what is computed.
+"""Every workaround for XLA. Each function has a plain meaning, stated first in its docstring.
 
 XLA compiles and launches each scalar result as a kernel of its own, and a pass has about a
 hundred. For a cheap objective that is nine tenths of the time. So scalars travel packed in one
@@ -11,12 +11,14 @@ everything when the environment variable JAXCG_FUSE is 0.
 """
 
 import dataclasses
+import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
@@ -41,34 +43,28 @@ _PLAIN_OPERATIONS = """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """A pytree with its scalar leaves stacked into one array per dtype."""
+def loop(
+    goes_on: Callable[[T], Array],
+    evaluate: Callable[[T], Any],
+    absorb: Callable[[T, Any], T],
+    state: T,
+) -> T:
+    """`while goes_on(state): state = absorb(state, evaluate(state))`, in few kernels."""
 
-    stacks: dict[str, Array]
-    others: list[Any]
-    structure: Any = dataclasses.field(metadata={"static": True})
-    homes: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
+    def run(kernel: Callable[[Callable[[], _Packed]], _Packed]) -> _Packed:
+        def one_pass(packed: _Packed) -> _Packed:
+            evaluation = evaluate(_unpack(packed))
+            return kernel(lambda: _pack(absorb(_unpack(packed), evaluation)))
 
+        # The barrier keeps XLA from specialising the loop to a blank state, which would change
+        # its rounding: a resumed run must repeat an unbroken one exactly.
+        first = lax.optimization_barrier(_pack(state))
+        return lax.while_loop(lambda packed: goes_on(_unpack(packed)), one_pass, first)
 
-def pack(tree: Any) -> Packed:
-    """The tree, packed."""
-    leaves, structure = jax.tree.flatten(tree)
-    homes = tuple(_home(leaf) for leaf in leaves)
-
-    def living_in(name: str | None) -> list[Array]:
-        return [leaf for leaf, home in zip(leaves, homes, strict=True) if home == name]
-
-    stacks = {name: jnp.stack(living_in(name)) for name in sorted(filter(None, set(homes)))}
-    return Packed(stacks, living_in(None), structure, homes)
-
-
-def unpack(packed: Packed) -> Any:
-    """The tree again."""
-    sources: dict[str | None, Any] = {k: iter(jnp.unstack(v)) for k, v in packed.stacks.items()}
-    sources[None] = iter(packed.others)
-    return jax.tree.unflatten(packed.structure, [next(sources[home]) for home in packed.homes])
+    # One kernel for the whole loop if the evaluation allows it; else one for the rest of a pass.
+    if _can_fuse(lambda: evaluate(state)):
+        return _unpack(_fused(lambda: run(operator.call)))
+    return _unpack(run(_fused))
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -95,18 +91,65 @@ def stored(function: Callable[[], T]) -> T:
     return lax.cond(always, function, lambda: optax.tree.zeros_like(shapes))
 
 
-def can_fuse(function: Callable[[], Any]) -> bool:
+def sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+    """`jnp.sum` of each term over these axes."""
+    # One variadic reduction is one kernel with no temporaries. But it adds in sequence, which
+    # is slow and inexact on a long leaf, and across devices XLA turns it into a gather.
+    if terms[0].size > _LIBRARY_SIZE or jax.device_count() > 1:
+        return [jnp.sum(term, axes) for term in terms]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(list(terms), zeros, lambda a, b: [*map(operator.add, a, b)], axes)
+
+
+def short_sum(v: Array, axes: Sequence[int]) -> Array:
+    """`jnp.sum` over axes that may be short, in an array that may be batched."""
+    # A second operand keeps it from a library routine that is ten times slower on short axes.
+    result, zeros = sums([v, jnp.where(False, v, jnp.zeros((), v.dtype))], axes)
+    return result + zeros
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """A pytree with its scalar leaves stacked into one array per dtype."""
+
+    stacks: dict[str, Array]
+    others: list[Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    homes: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
+
+
+def _pack(tree: Any) -> _Packed:
+    """The tree, packed."""
+    leaves, structure = jax.tree.flatten(tree)
+    homes = tuple(_home(leaf) for leaf in leaves)
+
+    def living_in(name: str | None) -> list[Array]:
+        return [leaf for leaf, home in zip(leaves, homes, strict=True) if home == name]
+
+    stacks = {name: jnp.stack(living_in(name)) for name in sorted(filter(None, set(homes)))}
+    return _Packed(stacks, living_in(None), structure, homes)
+
+
+def _unpack(packed: _Packed) -> Any:
+    """The tree again."""
+    sources: dict[str | None, Any] = {k: iter(jnp.unstack(v)) for k, v in packed.stacks.items()}
+    sources[None] = iter(packed.others)
+    return jax.tree.unflatten(packed.structure, [next(sources[home]) for home in packed.homes])
+
+
+def _can_fuse(function: Callable[[], Any]) -> bool:
     """Whether `function()` could be part of a single kernel."""
     return _may_mark() and _is_plain(jax.make_jaxpr(function)().jaxpr, _MOST_REDUCTIONS // 3)
 
 
-def fused(function: Callable[[], Packed]) -> Packed:
+def _fused(function: Callable[[], _Packed]) -> _Packed:
     """`function()`, as one kernel where that is safe. It is not for differentiating."""
     if not _may_mark():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
-    def ordinary(inputs: list[Any]) -> Packed:
+    def ordinary(inputs: list[Any]) -> _Packed:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -115,7 +158,7 @@ def fused(function: Callable[[], Packed]) -> Packed:
     call = jax.custom_batching.custom_vmap(lambda inputs: _marked(ordinary, inputs))
 
     @call.def_vmap
-    def unmarked(size: int, batched: list[Any], inputs: list[Any]) -> tuple[Packed, Any]:
+    def unmarked(size: int, batched: list[Any], inputs: list[Any]) -> tuple[_Packed, Any]:
         # A batch of small arrays is not small.
         axes = [0 if is_batched else None for is_batched in batched[0]]
         result = jax.vmap(ordinary, in_axes=(axes,), axis_size=size)(inputs)
@@ -124,11 +167,11 @@ def fused(function: Callable[[], Packed]) -> Packed:
     return call(lax.stop_gradient(list(traced.consts)))
 
 
-def _marked(function: Callable[[list[Any]], Packed], inputs: list[Any]) -> Packed:
+def _marked(function: Callable[[list[Any]], _Packed], inputs: list[Any]) -> _Packed:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
-    def kernel(inputs: list[Any]) -> Packed:
+    def kernel(inputs: list[Any]) -> _Packed:
         # XLA aborts on a marked call with an unused parameter, and it may drop any output. So
         # every output is made to depend on every input, through a test that always holds.
         always = sum((jnp.ravel(v)[0].astype(bool)).astype(jnp.int32) for v in inputs) >= 0

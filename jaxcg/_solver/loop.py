@@ -4,19 +4,17 @@ It is flat, with no inner search loop, so that under `vmap` no member waits for 
 """
 
 import dataclasses
-import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.bundle import Bundle
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
-from jaxcg._base.xla import Packed, pack, unpack
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._solver import lines, stalls, turns
 from jaxcg._solver.decision import Decision, Reading, decide, within_limits
@@ -88,23 +86,12 @@ def run(
 def _run(
     plan: Plan, objective: Objective, state: State, pause: Callable[[State], Array] | None
 ) -> State:
-    def goes_on(packed: Packed) -> Array:
-        state = unpack(packed)
-        return ~state.done if pause is None else ~state.done & ~pause(state)
-
-    def loop(kernel: Callable[[Callable[[], Packed]], Packed]) -> Packed:
-        def one_pass(packed: Packed) -> Packed:
-            trial = objective(trial_point(unpack(packed)))
-            return kernel(lambda: pack(absorb(plan, unpack(packed), trial)))
-
-        # The barrier keeps XLA from specialising the loop to a blank state, which would change
-        # its rounding: a resumed run must repeat an unbroken one exactly.
-        return lax.while_loop(goes_on, one_pass, lax.optimization_barrier(pack(state)))
-
-    # One kernel for the whole loop if the objective allows it; else one for the solver's share.
-    if xla.can_fuse(lambda: objective(state.origin)):
-        return unpack(xla.fused(lambda: loop(operator.call)))
-    return unpack(loop(xla.fused))
+    return xla.loop(
+        lambda now: ~now.done if pause is None else ~now.done & ~pause(now),
+        lambda now: objective(trial_point(now)),
+        lambda now, trial: absorb(plan, now, trial),
+        state,
+    )
 
 
 def trial_point(state: State) -> Tree:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._base import xla
 from jaxcg._base.checks import static_count
 from jaxcg._base.vectors import (
     Tree,
@@ -15,7 +16,6 @@ from jaxcg._base.vectors import (
     real_product,
     scalar_dtype,
     subtract,
-    total,
     zeros_like,
 )
 from jaxcg._wolfe.conditions import approximate
@@ -106,14 +106,14 @@ def _remember(state: MethodState, y: Tree) -> Memory:
 # Sums of products, not matrix products: those round to low precision on accelerators, and need
 # annotations on explicitly sharded axes.
 def _apply(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector[None, :], [1])
+    return xla.short_sum(matrix * vector[None, :], [1])
 
 
 def _project(stack: Tree, tree: Tree) -> Array:
     """The inner product of `tree` with each stacked tree."""
 
     def on_leaf(rows: Array, v: Array) -> Array:
-        return total(real_product(rows, v[None]), range(1, rows.ndim)).astype(dtype)
+        return xla.short_sum(real_product(rows, v[None]), range(1, rows.ndim)).astype(dtype)
 
     dtype = scalar_dtype(tree)
     return jnp.stack(jax.tree.leaves(jax.tree.map(on_leaf, stack, tree))).sum(axis=0)
@@ -123,6 +123,8 @@ def _expand(stack: Tree, weights: Array) -> Tree:
     """The weighted sum of the stacked trees."""
 
     def on_leaf(rows: Array) -> Array:
-        return total(jnp.expand_dims(weights.astype(rows.dtype), range(1, rows.ndim)) * rows, [0])
+        return xla.short_sum(
+            jnp.expand_dims(weights.astype(rows.dtype), range(1, rows.ndim)) * rows, [0]
+        )
 
     return jax.tree.map(on_leaf, stack)

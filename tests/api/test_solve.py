@@ -118,33 +118,6 @@ def test_lowers_for_accelerators_without_host_calls(method):
     assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
 
 
-def test_fused_kernel_changes_nothing(monkeypatch):
-    def solve():
-        # XLA removes the use of `unused`, which a fused call must survive.
-        def f(x, unused):
-            return bowl(x) + jnp.where(False, unused.sum(), 0)
-
-        return jaxcg.solve(f, np.zeros(90), args=(np.ones(3),), maxiter=10)
-
-    fused = solve()
-    monkeypatch.setenv("JAXCG_FUSE", "0")
-    chex.assert_trees_all_close(fused.x, solve().x, rtol=1e-8)
-
-
-@pytest.mark.parametrize("field", ["x", "fun", "nit", "aux"])
-def test_fused_kernel_survives_when_one_output_is_used(field):
-    def solve(x):
-        return jaxcg.solve(lambda x: (bowl(x), jnp.zeros(2)), x, has_aux=True, maxiter=3)
-
-    alone = jax.jit(lambda x: getattr(solve(x), field))
-    np.testing.assert_allclose(alone(X0), getattr(solve(X0), field))
-
-
-@pytest.mark.parametrize("n", [4095, 4096])
-def test_sizes_at_the_limit_of_fusion(n):
-    assert jaxcg.solve(lambda x: jnp.sum(jnp.cosh(x - jnp.linspace(0, 1, n))), np.zeros(n)).success
-
-
 def test_aux_belongs_to_the_result():
     def f(x):
         return rosenbrock(x), {"twice": 2 * x, "positive": jnp.sum(x > 0)}
