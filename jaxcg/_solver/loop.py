@@ -17,7 +17,7 @@ from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._solver import lines, stalls, turns
-from jaxcg._solver.decision import Decision, Reading, decide, within_limits
+from jaxcg._solver.decision import Acceptance, Reading, decide, within_limits
 from jaxcg._solver.state import History, Plan, Start, State
 from jaxcg._wolfe import bracket
 from jaxcg.methods import _safeguard
@@ -59,7 +59,9 @@ def reopen(plan: Plan, state: State) -> State:
     )
     resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
     paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))
-    status = jnp.where(paused | tightened, within_limits(plan, state.nit, state.nfev), state.status)
+    status = jnp.where(
+        paused | tightened, within_limits(rules, state.nit, state.nfev), state.status
+    )
     return state._replace(status=status)
 
 
@@ -101,23 +103,31 @@ def trial_point(state: State) -> Tree:
 
 def absorb(plan: Plan, state: State, trial: Point) -> State:
     """The state after the evaluation at `trial_point(state)`."""
-    gnorm = plan.stopping.measure(trial.g)
-    reading = Reading(trial.fun, lines.slope(state.line, trial.g), gnorm)
-    decision = decide(plan, state, reading)
-    step, move = state.search.step, decision.move
+    reading = Reading(trial.fun.astype(state.gnorm.dtype), plan.stopping.measure(trial.g))
+    decision = decide(plan, state, reading, lines.slope(state.line, trial.g))
+    after = _report(state, trial, decision.taken)._replace(
+        nit=decision.nit,
+        nfev=state.nfev + 1,
+        status=decision.status,
+        start=decision.start,
+        search=decision.search,
+        stall=decision.stall,
+    )
+    history = _record(after, state.search.step, decision.taken.stepped)
+    return turns.make(plan, after, trial, decision.move)._replace(history=history)
+
+
+def _report(state: State, trial: Point, taken: Acceptance) -> State:
+    """The state with the trial as its point, if that is to be reported."""
     x, jac = (vectors.cast_like(v, state.x) for v in (trial.x, optax.tree.conj(trial.g)))
-    point = (x, trial.fun, jac, trial.aux, gnorm)
-    x, fun, jac, aux, gnorm = optax.tree.where(decision.reported, point, state[:5])
-    state = state._replace(
-        x=x, fun=fun, jac=jac, aux=aux, gnorm=gnorm, nit=decision.nit, nfev=state.nfev + 1,
-        status=decision.status, start=decision.start, search=decision.search, stall=decision.stall,
-    )  # fmt: skip
-    return turns.make(plan, state, trial, move)._replace(history=_record(state, step, decision))
+    point = {"x": x, "fun": trial.fun, "jac": jac, "aux": trial.aux}
+    kept = {name: getattr(state, name) for name in point}
+    return state._replace(**optax.tree.where(taken.reported, point, kept), gnorm=taken.best.gnorm)
 
 
-def _record(state: State, step: Array, decision: Decision) -> History | None:
+def _record(state: State, step: Array, stepped: Array) -> History | None:
     if state.history is None:
         return None
     row = History(state.fun.astype(step.dtype), state.gnorm, step, state.nfev)
-    index = jnp.where(decision.stepped, state.nit, len(state.history.fun))
+    index = jnp.where(stepped, state.nit, len(state.history.fun))
     return jax.tree.map(lambda column, v: column.at[index].set(v, mode="drop"), state.history, row)

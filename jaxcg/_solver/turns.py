@@ -68,9 +68,16 @@ def _restart(
     magnitudes = jax.tree.map(lambda v: jnp.abs(v).astype(v.dtype), (x, d))
     gg, gd, dd, reach = vectors.dots((g, g if z is None else z), (g, d), (d, d), magnitudes)
     line = previous._replace(
-        g=g, d=d, alpha=jnp.zeros_like(gg), f=move.f, age=jnp.zeros_like(state.nit), gg=gg, gd=gd,
-        dd=dd if z is None else -gd, scale=move.scale,
-    )  # fmt: skip
+        g=g,
+        d=d,
+        alpha=jnp.zeros_like(gg),
+        f=move.f,
+        age=jnp.zeros_like(state.nit),
+        gg=gg,
+        gd=gd,
+        dd=dd if z is None else -gd,
+        scale=move.scale,
+    )
 
     f_eps, eps = lines.epsilons(state.fun, state.x)
     length = jnp.where(relative, reach / jnp.sqrt(dd), jnp.maximum(size, state.start.length))
