@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable
 
 from jaxcg._base.checks import choose
+from jaxcg._metric.pairs import lcg
 from jaxcg._wolfe.conditions import approximate
 from jaxcg.methods._classic import cd, dy, fr, hs, hs_dy, ls, prp, prp_plus, scg
 from jaxcg.methods._dai_liao import dk, dl, hz, rdl
-from jaxcg.methods._limited_memory import lcg
 from jaxcg.methods._modified import mfr, mprp, ttprp, vfr, wfr
 from jaxcg.methods._record import Method
 

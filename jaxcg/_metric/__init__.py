@@ -1,0 +1,1 @@
+"""The metric: steps `(s, y)` in, `g -> Hg` out. It knows no β and no search."""
