@@ -15,6 +15,7 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree, combine
+from jaxcg._metric.parts import Metric
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._problem.start import as_parameters
@@ -47,6 +48,7 @@ class CGState(NamedTuple):
         nfev: The number of evaluations that all searches made.
         step: The length of the last step.
         line: Its direction.
+        learned: What the metric has learned.
     """
 
     count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
@@ -56,6 +58,7 @@ class CGState(NamedTuple):
     nfev: Array
     step: Array
     line: MethodState
+    learned: Any
 
 
 class _Walk(NamedTuple):
@@ -115,9 +118,10 @@ def cg(
 
     def init(params: Tree) -> CGState:
         params = as_parameters(params)
-        line = _safeguard.blank(rule_for(params), vectors.widen(params))
+        rule, x = rule_for(params), vectors.widen(params)
+        line, learned = _safeguard.blank(rule, x), Metric(memory=rule._memory).blank(x)
         count, grad = jnp.zeros((), jnp.int32), vectors.zeros_like(params)
-        state = CGState(count, line.f, grad, jnp.zeros((), bool), count, line.alpha, line)
+        state = CGState(count, line.f, grad, jnp.zeros((), bool), count, line.alpha, line, learned)
         return vectors.unshared(state)
 
     def update(
@@ -182,7 +186,17 @@ def _step(
 ) -> tuple[Tree, CGState]:
     """Turn by the gradient `g`, and search from `origin`."""
     previous, params, value = state.line, origin.x, origin.fun
-    line = _safeguard.turn_raw(rule, previous, g, state.step, value, restart=state.failed)
+    line, learned = _safeguard.turn_raw(
+        rule,
+        Metric(memory=rule._memory),
+        state.learned,
+        previous,
+        params,
+        g,
+        state.step,
+        value,
+        state.failed,
+    )
     eps, _ = lines.epsilons(value, params)
     afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
     opening = lines.opening_step(line, vectors.norm(params), lines.FIRST_FRACTION, eps)
@@ -199,6 +213,7 @@ def _step(
         nfev=state.nfev + walk.search.trials,
         step=walk.step,
         line=line,
+        learned=learned,
     )
 
 

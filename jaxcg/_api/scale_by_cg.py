@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._metric.parts import Metric
 from jaxcg._problem.start import as_parameters
 from jaxcg.methods import _names, _safeguard
 from jaxcg.methods._record import Method, MethodState
@@ -20,6 +21,7 @@ class ScaleByCGState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     line: MethodState
     position: Array  # params·d, from which the next update learns how long the step was
+    learned: Any  # by the metric
 
 
 def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationExtraArgs:
@@ -45,8 +47,9 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
     rule = _names.resolve(method, 0, allow_memory=False)
 
     def init(params: Tree) -> ScaleByCGState:
-        line = _safeguard.blank(rule, vectors.widen(as_parameters(params)))
-        state = ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd))
+        x = vectors.widen(as_parameters(params))
+        line, learned = _safeguard.blank(rule, x), Metric(memory=rule._memory).blank(x)
+        state = ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd), learned)
         return vectors.unshared(state)
 
     def update(
@@ -69,9 +72,14 @@ def _update(
         measured = (dot(x, line.d) - state.position) / jnp.where(line.dd > 0, line.dd, 1)
         alpha = jnp.where(measured > 0, measured, alpha)
         f = f if value is None else jnp.asarray(value).astype(f.dtype).reshape(())
-    line = _near_steepest_descent(_safeguard.turn_raw(rule, line, g, alpha, f), rule.unit_step)
+    metric = Metric(memory=rule._memory)
+    line, learned = _safeguard.turn_raw(rule, metric, state.learned, line, x, g, alpha, f)
+    if metric.memory is not None:  # the safeguard is about plain lengths
+        gg, dd = vectors.dots((line.g, line.g), (line.d, line.d))
+        line = line._replace(gg=gg, dd=dd)
+    line = _near_steepest_descent(line, rule.unit_step)
     position = state.position if x is None else dot(x, line.d)
-    new_state = ScaleByCGState(optax.safe_increment(state.count), line, position)
+    new_state = ScaleByCGState(optax.safe_increment(state.count), line, position, learned)
     return vectors.cast_like(combine((-1 / line.scale, line.d)), updates), new_state
 
 

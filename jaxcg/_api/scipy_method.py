@@ -12,6 +12,7 @@ import numpy as np
 from jaxcg._api import tasks
 from jaxcg._base.checks import import_extra
 from jaxcg._base.status import MESSAGES, RUNNING, Status
+from jaxcg._metric.parts import Metric
 from jaxcg._problem.differences import central_gradient
 from jaxcg._problem.objective import Point
 from jaxcg._solver import loop
@@ -91,7 +92,8 @@ def scipy_method(method: Method | str = "auto") -> Callable[..., Any]:
         limits = stopping(
             x0.size, gtol, norm, maxiter=200 * x0.size if maxiter is None else maxiter
         )
-        plan = Plan(_with_constants(_names.resolve(method, x0.size), c1, c2), limits)
+        rule = _with_constants(_names.resolve(method, x0.size), c1, c2)
+        plan = Plan(rule, limits, Metric(memory=rule._memory))
         objective = _HostObjective(fun, jac, args, eps, finite_diff_rel_step)
         iterates = [x0.copy()]
 

@@ -14,6 +14,7 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import Number, check_callable, flag, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._metric.parts import Metric
 from jaxcg._problem import derivatives
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._solver import loop
@@ -104,10 +105,14 @@ def task(
     )
     if preconditioner is not None and not method.preconditionable:
         raise ValueError(
-            f"Method {method.name!r} cannot take a preconditioner. Drop it, or choose one of: "
-            f"{', '.join(_names.preconditionable())}."
+            f"Method {method.name!r} cannot take a preconditioner. Drop it, or make the update "
+            "honour state.z and pass preconditionable=True to from_update."
         )
-    plan = Plan(method, stopping(n, gtol, norm, ftol, maxiter, maxfev), preconditioner)
+    plan = Plan(
+        method,
+        stopping(n, gtol, norm, ftol, maxiter, maxfev),
+        Metric(preconditioner, method._memory),
+    )
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history = static_count("history", history, 0)
     return Task(f, args, value_and_grad, plan, flag("has_aux", has_aux), history)

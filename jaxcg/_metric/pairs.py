@@ -1,4 +1,4 @@
-"""CG preconditioned by a limited-memory quasi-Newton matrix."""
+"""The BFGS matrix of the latest few steps, never formed."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import xla
-from jaxcg._base.checks import static_count
 from jaxcg._base.vectors import (
     Tree,
     combine,
@@ -18,65 +17,47 @@ from jaxcg._base.vectors import (
     subtract,
     zeros_like,
 )
-from jaxcg._wolfe.conditions import approximate
-from jaxcg.methods._record import Method, MethodState, from_algebra
+from jaxcg._metric.parts import Operator, Step
 
 
-def lcg(memory: int = 11) -> Method:
-    """Limited-memory CG, for ill-conditioned problems.
-
-    Shanno's three-term CG direction, preconditioned by the BFGS matrix `H` of earlier steps:
-
-        d₊ = −Hg + [(g·Hy − (1 + y·Hy / s·y) g·s) s + (g·s) Hy] / s·y
-
-    This equals the L-BFGS direction of `memory + 1` pairs. After an exact step, `g·s = 0`, it is
-    preconditioned Hestenes-Stiefel.
-
-    Args:
-        memory: The number of earlier steps in `H`. Each costs two vectors. It is static.
-    """
-    slots = static_count("memory", memory, 0) + 1
-    search = approximate(1e-4, 0.9, 1e-10, accuracy=0.9)
-    return from_algebra("lcg", _lcg, init=_Empty(slots), line_search=search, unit_step=True)
-
-
-class Memory(NamedTuple):
-    """A ring of pairs `(s, y)`, scaled to `s·y = 1` and stacked on a new first axis."""
+class Ring(NamedTuple):
+    """Pairs `(s, y)`, scaled to `s·y = 1` and stacked on a new first axis."""
 
     s: Tree
     y: Tree
     # The inverse of R, where R[i, j] = sᵢ·yⱼ if pair i is no newer than pair j, and else 0.
     # It turns the two sequential loops of L-BFGS into a few matrix products.
     inverse: Array
-    gamma: Array  # H starts from γI
+    gamma: Array  # H starts from γ times the base
     slot: Array  # where the next pair goes
 
 
 @dataclasses.dataclass(frozen=True)
-class _Empty:
-    slots: int
+class Pairs:
+    """A `Memory` of so many steps, at two vectors each."""
 
-    def __call__(self, x: Tree) -> Memory:
+    slots: int
+    name = "pairs"
+
+    def blank(self, x: Tree) -> Ring:
         dtype = scalar_dtype(x)
         stack = jax.tree.map(lambda v: jnp.stack([v] * self.slots), zeros_like(x))
         inverse = jnp.zeros((self.slots, self.slots), dtype)
-        return Memory(stack, stack, inverse, jnp.ones((), dtype), jnp.zeros((), jnp.int32))
+        return Ring(stack, stack, inverse, jnp.ones((), dtype), jnp.zeros((), jnp.int32))
+
+    def learn(self, ring: Ring, step: Step, base: Operator, g: Tree) -> tuple[Ring, Tree]:
+        ring = _remember(ring, step, base)
+        u = _apply(ring.inverse, _project(ring.s, g))
+        r = combine((ring.gamma, base(subtract(g, _expand(ring.y, u)))))
+        v = _apply(ring.inverse.T, u - _project(ring.y, r))
+        return ring, combine((1, r), (1, _expand(ring.s, v)))
 
 
-def _lcg(state: MethodState, g: Tree) -> MethodState:
-    memory = _remember(state, subtract(g, state.g))
-    u = _apply(memory.inverse, _project(memory.s, g))
-    r = combine((memory.gamma, subtract(g, _expand(memory.y, u))))
-    v = _apply(memory.inverse.T, u - _project(memory.y, r))
-    return state._replace(d=combine((-1, r), (-1, _expand(memory.s, v))), extra=memory)
-
-
-def _remember(state: MethodState, y: Tree) -> Memory:
-    """The memory with the latest step in place of the oldest. A restart empties it."""
-    memory: Memory = state.extra
-    dy, yy = dots((state.d, y), (y, y))
-    gamma = state.alpha * (dy / yy)
-    weight = 1 / (jnp.sqrt(state.alpha) * jnp.sqrt(dy))
+def _remember(ring: Ring, step: Step, base: Operator) -> Ring:
+    """The ring with the latest step in place of the oldest. A restart empties it."""
+    dy, yy = dots((step.d, step.y), (step.y, base(step.y)))
+    gamma = step.alpha * (dy / yy)
+    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(dy))
     curved = (gamma > 0) & jnp.isfinite(gamma) & jnp.isfinite(weight)
 
     def unit_pair(factor: Array, tree: Tree) -> Tree:
@@ -84,22 +65,22 @@ def _remember(state: MethodState, y: Tree) -> Memory:
 
     def store(stack: Tree, tree: Tree) -> Tree:
         return jax.tree.map(
-            lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, memory.slot, 0), stack, tree
+            lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, ring.slot, 0), stack, tree
         )
 
-    s, y = unit_pair(weight * state.alpha, state.d), unit_pair(weight, y)
-    s_stack, y_stack = store(memory.s, s), store(memory.y, y)
-    slots = len(memory.inverse)
-    is_new = jnp.arange(slots, dtype=jnp.int32) == memory.slot
-    dropped = is_new[:, None] | is_new[None, :] | (state.age <= 1)
-    kept = jnp.where(dropped, 0, memory.inverse)
+    s, y = unit_pair(weight * step.alpha, step.d), unit_pair(weight, step.y)
+    s_stack, y_stack = store(ring.s, s), store(ring.y, y)
+    slots = len(ring.inverse)
+    is_new = jnp.arange(slots, dtype=jnp.int32) == ring.slot
+    dropped = is_new[:, None] | is_new[None, :] | step.afresh
+    kept = jnp.where(dropped, 0, ring.inverse)
     column = jnp.where(is_new, 1, -_apply(kept, _project(s_stack, y)))
-    return Memory(
+    return Ring(
         s=s_stack,
         y=y_stack,
         inverse=jnp.where(is_new[None, :] & curved, column[:, None], kept),
-        gamma=jnp.where(curved, gamma, memory.gamma),
-        slot=jnp.where(curved, (memory.slot + 1) % slots, memory.slot),
+        gamma=jnp.where(curved, gamma, ring.gamma),
+        slot=jnp.where(curved, (ring.slot + 1) % slots, ring.slot),
     )
 
 

@@ -12,7 +12,6 @@ import optax
 from jax import Array
 
 from jaxcg._base import vectors, xla
-from jaxcg._base.bundle import Bundle
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.objective import Objective, Point
@@ -41,6 +40,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         origin=x,
         estimated=jnp.zeros((), bool),
         line=_safeguard.blank(plan.method, x),
+        learned=plan.metric.blank(x),
         search=bracket.start(zero),
         stall=stalls.blank(dtype),
         start=Start(zero, zero, vectors.norm(x)),
@@ -74,12 +74,7 @@ def run(
     if bundler is None:
         return _run(plan, objective, state, pause)
 
-    def precondition(x: Bundle, g: Bundle) -> Bundle:
-        return bundler.join(plan.precondition(bundler.split(x), bundler.split(g)))
-
-    inner = dataclasses.replace(
-        plan, preconditioner=None if plan.preconditioner is None else precondition
-    )
+    inner = dataclasses.replace(plan, metric=plan.metric.on_bundles(bundler))
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
     return bundler.split_within(_run(inner, objective.on_bundles(bundler), bundled, pause))

@@ -1,15 +1,14 @@
 """The state of a run. Its fields are the checkpoint format: changing one needs a migration."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._problem.objective import checked_like
+from jaxcg._metric.parts import Metric
 from jaxcg._solver.stalls import Stall
 from jaxcg._solver.stopping import Stopping
 from jaxcg._wolfe.bracket import Search
@@ -23,13 +22,7 @@ class Plan:
 
     method: Method
     stopping: Stopping
-    preconditioner: Callable[[Tree, Tree], Tree] | None = None
-
-    def precondition(self, x: Tree, g: Tree) -> Tree:
-        """The preconditioner's checked output, or None without one."""
-        if self.preconditioner is None:
-            return None
-        return lax.stop_gradient(checked_like(self.preconditioner(x, g), g, "preconditioner"))
+    metric: Metric
 
 
 class Start(NamedTuple):
@@ -73,6 +66,7 @@ class State(NamedTuple):
     origin: Tree  # where the present line starts
     estimated: Array  # whether the value and gradient at `origin` are interpolated
     line: MethodState
+    learned: Any  # by the metric
     search: Search
     stall: Stall
     start: Start

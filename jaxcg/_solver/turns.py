@@ -1,5 +1,7 @@
 """The end of a search: move the origin, turn to the next direction, choose the first trial."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -25,29 +27,34 @@ def make(plan: Plan, state: State, trial: Point, move: Move) -> State:
     origin, line, search = xla.when(
         move.kind == RESTART,
         lambda old: _restart(plan, state, old[1], move),
-        (origin, state.line._replace(extra=None), state.search),
+        (origin, state.line, state.search),
     )
-    # A restart leaves the method's memory alone, and `vmap` would copy it through that loop.
-    line = line._replace(extra=state.line.extra)
-    line, search = xla.when(
-        turning, lambda old: _turn(plan, origin, *old, trial, move), (line, search)
+    line, learned, search = xla.when(
+        turning, lambda old: _turn(plan, origin, *old, trial, move), (line, state.learned, search)
     )
     estimated = jnp.where(move.kind == STAY, state.estimated, move.interpolated)
-    return state._replace(origin=origin, estimated=estimated, line=line, search=search)
+    return state._replace(
+        origin=origin, estimated=estimated, line=line, learned=learned, search=search
+    )
 
 
 def _turn(
-    plan: Plan, x: Tree, previous: MethodState, search: Search, trial: Point, move: Move
-) -> tuple[MethodState, Search]:
+    plan: Plan,
+    x: Tree,
+    previous: MethodState,
+    learned: Any,
+    search: Search,
+    trial: Point,
+    move: Move,
+) -> tuple[MethodState, Any, Search]:
     """The method's next line, from the step that the search chose."""
     g = combine((previous.scale, trial.g))
     if plan.method.line_search.interpolate:
         # On a quadratic, the gradient is linear along the line.
         g = combine((1 + move.share, g), (-move.share, previous.g))
-    z = plan.precondition(x, combine((1 / previous.scale, g)))
-    arrival = previous._replace(alpha=search.step, f0=previous.f, f=move.f, slope=move.slope, z=z)
-    line = _safeguard.turn(plan.method, arrival, g)
-    return line, bracket.start(lines.following_step(plan.method, previous, line))
+    arrival = previous._replace(alpha=search.step, f0=previous.f, f=move.f, slope=move.slope)
+    line, learned = _safeguard.turn(plan.method, plan.metric, learned, arrival, x, g)
+    return line, learned, bracket.start(lines.following_step(plan.method, previous, line))
 
 
 def _restart(
@@ -55,7 +62,8 @@ def _restart(
 ) -> tuple[Tree, MethodState, Search]:
     """Steepest descent from the best point: at the start, or to retry after trouble."""
     x, g = vectors.widen(state.x), vectors.widen(optax.tree.conj(state.jac))
-    z, g = plan.precondition(x, g), combine((move.scale, g))
+    g, base = combine((move.scale, g)), plan.metric.base(x, move.scale)
+    z = None if base is None else base(g)
     # The second retry descends in relative coordinates, which weights each entry by |x|².
     size = jnp.sqrt(vectors.dot(x, x))
     relative = (state.stall.phase == stalls.RESCALED) & (size > 0)

@@ -5,9 +5,9 @@ strings that `method=` takes. In the formulas, `g` and `f` belong to the new poi
 and `d` to the previous one; `s = αd` is the step between them and `y = g − g₀`.
 """
 
-from jaxcg._metric.pairs import lcg
 from jaxcg.methods._classic import cd, dy, fr, hs, hs_dy, ls, prp, prp_plus, scg
 from jaxcg.methods._dai_liao import dk, dl, hz, rdl
+from jaxcg.methods._limited_memory import lcg
 from jaxcg.methods._modified import mfr, mprp, ttprp, vfr, wfr
 from jaxcg.methods._names import NAMES
 from jaxcg.methods._record import Method, MethodState, Products, from_beta, from_update, products

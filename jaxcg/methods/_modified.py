@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.checks import Number, in_range
-from jaxcg._base.vectors import Tree, combine, subtract
+from jaxcg._base.vectors import Tree
 from jaxcg._wolfe.conditions import LineSearch, generalized, weak
 from jaxcg.methods._record import (
     Method,
@@ -13,6 +13,7 @@ from jaxcg.methods._record import (
     from_algebra,
     from_beta,
     products,
+    three_term,
     two_term,
 )
 
@@ -66,12 +67,12 @@ def mprp() -> Method:
     Reference:
         Guangxi Sciences 19(4), 2012.
     """
-    return from_algebra("mprp", _mprp, line_search=weak(0.1, 0.9))
+    return from_algebra("mprp", _mprp, line_search=weak(0.1, 0.9), reads_z0=True)
 
 
 def ttprp() -> Method:
     """Zhang, Zhou and Li's three-term method (2006): `mprp` with `γ = 0`."""
-    return from_algebra("ttprp", _ttprp, line_search=weak(0.1, 0.9))
+    return from_algebra("ttprp", _ttprp, line_search=weak(0.1, 0.9), reads_z0=True)
 
 
 def _short_search() -> LineSearch:
@@ -104,14 +105,11 @@ def _mfr(p: Products, u: Array) -> Array:
 def _mprp(state: MethodState, g: Tree) -> MethodState:
     p = products(state, g)
     gamma = 6 * p.excess / p.ss
-    y_tilde = combine((1, subtract(g, state.g)), (gamma * state.alpha, state.d))
-    return _three_term(state, g, p, y_tilde, p.gy + gamma * p.gs)
+    # With ỹ = y + γαd, the term −(g·d) ỹ has a share along d.
+    along_d = (p.gy + gamma * p.gs) - p.gd * gamma * state.alpha
+    return three_term(state, g, p, along_d / p.g0g0, p.gd / p.g0g0)
 
 
 def _ttprp(state: MethodState, g: Tree) -> MethodState:
     p = products(state, g)
-    return _three_term(state, g, p, subtract(g, state.g), p.gy)
-
-
-def _three_term(state: MethodState, g: Tree, p: Products, y: Tree, gy: Array) -> MethodState:
-    return state._replace(d=combine((-1, g), (gy / p.g0g0, state.d), (-p.gd / p.g0g0, y)))
+    return three_term(state, g, p, p.gy / p.g0g0, p.gd / p.g0g0)

@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable
 
 from jaxcg._base.checks import choose
-from jaxcg._metric.pairs import lcg
 from jaxcg._wolfe.conditions import approximate
 from jaxcg.methods._classic import cd, dy, fr, hs, hs_dy, ls, prp, prp_plus, scg
 from jaxcg.methods._dai_liao import dk, dl, hz, rdl
+from jaxcg.methods._limited_memory import lcg
 from jaxcg.methods._modified import mfr, mprp, ttprp, vfr, wfr
 from jaxcg.methods._record import Method
 
@@ -44,11 +44,6 @@ def resolve(method: Method | str, n: int, *, allow_memory: bool = True) -> Metho
         # More than n pairs still help once rounding spoils conjugacy.
         return _auto(min(2 * n, 24) if allow_memory and n <= _MOST_UNKNOWNS_WITH_MEMORY else 0)
     return _FACTORIES[method]()
-
-
-def preconditionable() -> list[str]:
-    """The names of the methods that take a preconditioner."""
-    return ["auto", *(name for name, make in _FACTORIES.items() if make().preconditionable)]
 
 
 @functools.cache

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxcg._base import bundle
 from jaxcg._base.checks import Number
-from jaxcg._base.vectors import Tree, combine, dots
+from jaxcg._base.vectors import Tree, combine, dots, subtract
+from jaxcg._metric.parts import Memory, Step, identity
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 
@@ -38,6 +39,7 @@ class MethodState(NamedTuple):
             would overflow or underflow.
         z: The preconditioned new gradient, or None.
         extra: The method's own pytree, from its `init`.
+        z0: The preconditioned previous gradient, for the three-term methods; else None.
     """
 
     g: Tree
@@ -53,6 +55,7 @@ class MethodState(NamedTuple):
     scale: Array
     z: Tree
     extra: Any
+    z0: Tree = None
 
 
 class Products(NamedTuple):
@@ -116,6 +119,21 @@ def two_term(
     )
 
 
+def three_term(state: MethodState, g: Tree, p: Products, beta: Array, eta: Array) -> MethodState:
+    """The state with the direction `−g + βd − ηy`."""
+    if state.z is None:
+        return state._replace(d=combine((-1, g), (beta, state.d), (-eta, subtract(g, state.g))))
+    d = combine((-1 - eta, state.z), (eta, state.z0), (beta, state.d))
+    two = two_term(state, g, p, beta)
+    dd = two.dd + eta * (eta * p.yy + 2 * (p.gy - beta * p.dy))
+    return two._replace(d=d, gd=two.gd - eta * p.gy, dd=dd)
+
+
+def step_of(state: MethodState, g: Tree) -> Step:
+    """The step that led to the gradient `g`, as a metric learns from it."""
+    return Step(state.alpha, state.d, subtract(g, state.g), state.age <= 1)
+
+
 _STATIC = {"static": True}
 
 
@@ -137,6 +155,8 @@ class Method:
     unit_step: bool = dataclasses.field(metadata=_STATIC)
     # Whether the update may be shown bundled leaves. A user's own may rely on the tree.
     _any_layout: bool = dataclasses.field(default=False, metadata=_STATIC)
+    _memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
+    _reads_z0: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def params(self) -> dict[str, Number]:
@@ -145,10 +165,19 @@ class Method:
 
     def init(self, x: Tree) -> Any:
         """The method's own part of the state, `MethodState.extra`."""
+        if self._memory is not None:
+            return self._memory.blank(x)
         return None if self._init is None else self._init(x)
 
     def update(self, state: MethodState, g: Tree) -> MethodState:
         """The state with the next direction, by the bare formula."""
+        if self._memory is None:
+            return self._formula(state, g)
+        extra, z = self._memory.learn(state.extra, step_of(state, g), identity, g)
+        return state._replace(g=g, d=combine((-1, z)), extra=extra)
+
+    def _formula(self, state: MethodState, g: Tree) -> MethodState:
+        """`update` as the solver calls it, which keeps the memory with the rest of the metric."""
         params = {k: jnp.asarray(v).astype(state.alpha.dtype) for k, v in self.params.items()}
         return self._rule(state, g, **params)._replace(g=g)
 
@@ -185,9 +214,10 @@ def from_update(
     return Method(name, update, init, names, values, search, preconditionable, unit_step)
 
 
-def from_algebra(*args: Any, **options: Any) -> Method:
-    """`from_update` for an update that does only vector algebra, and so suits any layout."""
-    return dataclasses.replace(from_update(*args, **options), _any_layout=True)
+def from_algebra(*args: Any, reads_z0: bool = False, **options: Any) -> Method:
+    """`from_update` for an update that does only vector algebra: it suits any layout and metric."""
+    method = from_update(*args, preconditionable=True, **options)
+    return dataclasses.replace(method, _any_layout=True, _reads_z0=reads_z0)
 
 
 def bundler_for(method: Method, x: Tree, share: float = 0) -> bundle.Bundler | None:
@@ -218,8 +248,7 @@ def from_beta(
     """
     if not callable(beta):
         raise TypeError(f"beta must be a function of the inner products; got {beta!r}.")
-    rule = _BetaRule(beta)
-    return from_algebra(name, rule, line_search=line_search, preconditionable=True, **params)
+    return from_algebra(name, _BetaRule(beta), line_search=line_search, **params)
 
 
 @dataclasses.dataclass(frozen=True)

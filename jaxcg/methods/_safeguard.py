@@ -1,12 +1,15 @@
 """What every method shares: scaling against overflow, the descent check, and restarts."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxcg._base.vectors import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
-from jaxcg.methods._record import Method, MethodState
+from jaxcg._metric.parts import Metric, identity
+from jaxcg.methods._record import Method, MethodState, step_of
 
 
 def blank(method: Method, x: Tree) -> MethodState:
@@ -26,7 +29,7 @@ def blank(method: Method, x: Tree) -> MethodState:
         dd=zero,
         scale=jnp.ones((), dtype),
         z=None,
-        extra=method.init(x),
+        extra=method.init(x) if method._memory is None else None,
     )
 
 
@@ -45,37 +48,58 @@ def safe_scale(state: MethodState, size: Array) -> Array:
     return jnp.where(in_range, state.scale, jax.lax.bitcast_convert_type(bits, size.dtype))
 
 
-def turn(method: Method, state: MethodState, g: Tree, restart: Array | bool = False) -> MethodState:
-    """The method's next direction if it is finite and leads downhill; else steepest descent.
+def turn(
+    method: Method,
+    metric: Metric,
+    learned: Any,
+    state: MethodState,
+    x: Tree,
+    g: Tree,
+    restart: Array | bool = False,
+) -> tuple[MethodState, Any]:
+    """The next line, and what the metric has learned.
 
-    `state` describes the step just taken, and `g` is the new gradient times `state.scale`.
+    `state` describes the step that led to `x`, and `g` is the gradient there times `state.scale`.
     """
-    after = method.update(state._replace(age=state.age + 1), g)
-    z = state.z
-    steepest, gg, gd, dd = g if z is None else z, after.gg, after.gd, after.dd
-    if gd is state.gd:  # the update left the products to be measured
-        gg, gd, dd = dots((g, steepest), (g, after.d), (after.d, after.d))
+    state, base = state._replace(age=state.age + 1), metric.base(x, state.scale)
+    z = steepest = None if base is None else base(g)
+    if metric.memory is not None:
+        learned, z = metric.memory.learn(learned, step_of(state, g), base or identity, g)
+    z0 = base(state.g) if base is not None and method._reads_z0 else None
+    after = method._formula(state._replace(z=z, z0=z0), g)._replace(z=None, z0=None)
+    if after.gd is state.gd:  # the update left the products to be measured
+        gg, gd, dd = dots((g, g if z is None else z), (g, after.d), (after.d, after.d))
+        after = after._replace(gg=gg, gd=gd, dd=dd)
+    fallback = g if steepest is None else steepest
+    gg = after.gg if z is steepest else dot(g, fallback)
+    return _downhill(after, fallback, gg, restart), learned
+
+
+def _downhill(line: MethodState, z: Tree, gz: Array, restart: Array | bool) -> MethodState:
+    """The line if it is finite and leads downhill; else the one along `−z`."""
     # The angle to −g must be acute by more than the rounding of g·d. NaN and infinity fail too.
-    downhill = gd < -jnp.finfo(gd.dtype).eps * jnp.sqrt(gg) * jnp.sqrt(dd)
-    keep = downhill & (dd > 0) & ~jnp.asarray(restart)
-    return after._replace(
-        d=optax.tree.where(keep, after.d, combine((-1, steepest))),
-        age=jnp.where(keep, after.age, 0),
-        gg=gg,
-        gd=jnp.where(keep, gd, -gg),
-        dd=jnp.where(keep, dd, gg),
-        z=None,
+    acute = line.gd < -jnp.finfo(gz.dtype).eps * jnp.sqrt(line.gg) * jnp.sqrt(line.dd)
+    keep = acute & (line.dd > 0) & ~jnp.asarray(restart)
+    return line._replace(
+        d=optax.tree.where(keep, line.d, combine((-1, z))),
+        age=jnp.where(keep, line.age, 0),
+        gg=jnp.where(keep, line.gg, gz),
+        gd=jnp.where(keep, line.gd, -gz),
+        dd=jnp.where(keep, line.dd, gz),
     )
 
 
 def turn_raw(
     method: Method,
+    metric: Metric,
+    learned: Any,
     state: MethodState,
+    x: Tree,
     g: Tree,
     alpha: Array,
     f: Array,
     restart: Array | bool = False,
-) -> MethodState:
+) -> tuple[MethodState, Any]:
     """`turn`, for a caller that knows only the raw gradient, and not whether there was a step."""
     scale = safe_scale(state, largest(g))
     g = combine((scale, g))
@@ -83,4 +107,4 @@ def turn_raw(
     # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
     restart |= ~(state.gg > 0) | (scale != state.scale) | ~(slope > state.gd)
     arrival = state._replace(alpha=alpha, f0=state.f, f=f, slope=slope, scale=scale)
-    return turn(method, arrival, g, restart)
+    return turn(method, metric, learned, arrival, x, g, restart)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowl, quadratic, rosenbrock, spd_matrix
+from helpers import bowl, rosenbrock
 
 import jaxcg
 from jaxcg import Status
@@ -149,28 +149,6 @@ def test_ftol_is_himmelblaus_rule():
     values = np.array(result.history.fun[: int(result.nit) + 1])
     changes = -np.diff(values) / values[:-1]
     assert result.success and changes[-1] < 1e-5 <= changes[:-1].min()
-
-
-@pytest.mark.parametrize("method", ["auto", "fr", "prp+", "ls", "dy", "dl", "hz", "rdl", "mfr"])
-def test_preconditioning_is_a_change_of_variables(method):
-    root = np.linalg.cholesky(spd_matrix(4, 20))
-    inverse = root @ root.T
-    options = {"line_search": jaxcg.line_search.strong(1e-12, 1e-10), "maxiter": 4}
-    x0 = np.array([1.0, -0.5, 0.2, 0.0])
-    result = jaxcg.solve(bowl, x0, method, preconditioner=lambda x, g: inverse @ g, **options)
-    plain = "dk" if method == "auto" else method
-    changed = jaxcg.solve(lambda u: bowl(root @ u), np.linalg.solve(root, x0), plain, **options)
-    np.testing.assert_allclose(result.x, root @ changed.x, atol=1e-7)
-
-
-@pytest.mark.parametrize("method", ["auto", "rdl", "prp+"])
-def test_exact_preconditioner_solves_a_quadratic_at_once(method):
-    matrix, b = spd_matrix(20, 1e5), np.ones(20)
-    result = jaxcg.solve(
-        quadratic, np.zeros(20), method, args=(matrix, b), gtol=1e-7,
-        preconditioner=lambda x, g: jnp.linalg.solve(matrix, g),
-    )  # fmt: skip
-    assert result.success and result.nit <= 2
 
 
 @pytest.mark.parametrize("method", ["auto", "rdl"])

@@ -130,6 +130,7 @@ def test_args_may_hold_strings_flags_and_functions():
     assert jaxcg.solve(lambda x, c: (x - c["c"]) ** 2, 0.0, args={"c": 5}).x == pytest.approx(5)
 
 
+PLAIN = jaxcg.methods.from_update("plain", lambda state, g: state)
 MISUSE = [
     ({"f": lambda x: (x - 4) ** 2}, TypeError, r"shape \(2,\).*jnp.sum"),
     ({"f": lambda x: jnp.sum(x).astype(complex)}, TypeError, "real scalar.*complex"),
@@ -163,7 +164,7 @@ MISUSE = [
     ({"method": jaxcg.methods.wfr}, TypeError, r"jaxcg.methods.wfr\(\)"),
     ({"line_search": "armijo"}, ValueError, "weak, strong"),
     ({"preconditioner": lambda x, g: g[:1]}, TypeError, "preconditioner must return"),
-    ({"preconditioner": lambda x, g: g, "method": "wfr"}, ValueError, "'wfr' cannot.*rdl"),
+    ({"preconditioner": lambda x, g: g, "method": PLAIN}, ValueError, "preconditionable=True"),
 ]
 
 
