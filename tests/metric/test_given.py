@@ -6,19 +6,31 @@ import pytest
 from helpers import bowl, quadratic, spd_matrix
 
 import jaxcg
+from jaxcg.line_search import generalized
 
 
 @pytest.mark.parametrize("method", jaxcg.methods.NAMES)
 def test_preconditioning_is_a_change_of_variables(method):
     root = np.linalg.cholesky(spd_matrix(4, 20))
     inverse = root @ root.T
-    # Steps that stop short, precisely: an exact one would hide every term in g·d.
-    options = {"line_search": jaxcg.line_search.weak(aim=0.8, accuracy=1e-15), "maxiter": 4}
-    x0 = np.array([1.0, -0.5, 0.2, 0.0])
-    result = jaxcg.solve(bowl, x0, method, preconditioner=lambda x, g: inverse @ g, **options)
-    plain = "dk" if method == "auto" else method
-    changed = jaxcg.solve(lambda u: bowl(root @ u), np.linalg.solve(root, x0), plain, **options)
-    np.testing.assert_allclose(result.x, root @ changed.x, atol=1e-7)
+    x0, plain = np.array([1.0, -0.5, 0.2, 0.0]), "dk" if method == "auto" else method
+
+    def precondition(x, g):
+        return inverse @ g
+
+    def changed(u):
+        return bowl(root @ u)
+
+    # Exact steps hide every term in g·d, so also stop short, as precisely as a search can.
+    exact, short = (
+        generalized(1e-12, 1e-10, 1e-10),
+        generalized(1e-4, 0.9, aim=0.8, accuracy=1e-15, sigma2=1),
+    )
+    for search, tolerance in ((exact, 1e-7), (short, 1e-5)):
+        options = {"line_search": search, "maxiter": 4}
+        result = jaxcg.solve(bowl, x0, method, preconditioner=precondition, **options)
+        expected = jaxcg.solve(changed, np.linalg.solve(root, x0), plain, **options)
+        np.testing.assert_allclose(result.x, root @ expected.x, atol=tolerance)
 
 
 @pytest.mark.parametrize("method", ["auto", "rdl", "prp+"])
