@@ -2,6 +2,7 @@
 
 from jaxcg import line_search, methods
 from jaxcg._api.cg import cg
+from jaxcg._api.migrate import migrate
 from jaxcg._api.multistart import MultistartResult, multistart
 from jaxcg._api.plot import plot_history
 from jaxcg._api.result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "init",
     "line_search",
     "methods",
+    "migrate",
     "multistart",
     "plot_history",
     "scale_by_cg",

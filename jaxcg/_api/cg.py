@@ -15,6 +15,8 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree, combine
+from jaxcg._formats import first
+from jaxcg._formats.leaves import refill
 from jaxcg._metric.parts import Metric
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
@@ -139,6 +141,8 @@ def cg(
         if missing or value_fn is None:
             raise TypeError(_HOW_TO_CALL.format(missing=", ".join(missing)))
         params = as_parameters(params)
+        if isinstance(state, first.CGState):
+            state = refill(init(params), state)
         inputs = (rule_for(params), updates, state, params, value, grad, value_fn)
         data = _accepted_by(value_fn, data)
         if is_traced(*jax.tree.leaves((params, state))):

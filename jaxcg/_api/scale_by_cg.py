@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._formats import first
+from jaxcg._formats.leaves import refill
 from jaxcg._metric.parts import Metric
 from jaxcg._problem.start import as_parameters
 from jaxcg.methods import _names, _safeguard
@@ -55,6 +57,8 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
     def update(
         updates: Tree, state: Any, params: Tree = None, *, value: Any = None, **unused: Any
     ) -> tuple[Tree, ScaleByCGState]:
+        if isinstance(state, first.ScaleByCGState):
+            state = refill(init(updates), state)
         return _update(rule, as_parameters(updates), state, as_parameters(params), value)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -70,7 +70,7 @@ def solve(
         >>> print(result.success, f"{result.x[0]:.3f}")
         True 3.000
     """
-    start = x0 if isinstance(x0, State) else as_unknowns(x0)
+    start = x0 if tasks.is_state(x0) else as_unknowns(x0)
     task = tasks.task(
         f,
         dimension(_point_of(start)),
@@ -124,7 +124,7 @@ def step(
         >>> print(f"{state.x[0]:.3f}")
         3.000
     """
-    if not isinstance(state, State):
+    if not tasks.is_state(state):
         raise TypeError(
             "state must come from jaxcg.init, jaxcg.step or result.state; "
             f"got a {type(state).__name__}."
@@ -133,7 +133,7 @@ def step(
 
 
 def _point_of(start: Tree | State) -> Tree:
-    return start.x if isinstance(start, State) else start
+    return start.x if tasks.is_state(start) else start
 
 
 def _solve(task: Task, start: Tree | State, watch: Watch | None = None) -> Result:

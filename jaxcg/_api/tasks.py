@@ -14,6 +14,7 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import Number, check_callable, flag, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._formats import first, leaves
 from jaxcg._metric.parts import Metric
 from jaxcg._problem import derivatives
 from jaxcg._problem.objective import Objective, Point, trace
@@ -65,10 +66,13 @@ class Task:
     def begin(self, objective: Objective, start: Tree | State) -> State:
         """The state to run from: a blank one at a point, or a saved one reopened."""
         plan, start = without_derivatives((self.plan, start))
-        x = start.x if isinstance(start, State) else start
+        x = start.x if is_state(start) else start
         like = jax.eval_shape(objective, vectors.widen(x))
-        if not isinstance(start, State):
+        if not is_state(start):
             return loop.blank(plan, x, like, self.history)
+        if isinstance(start, first.State):
+            rows = 0 if start.history is None else len(start.history.fun)
+            start = leaves.refill(loop.blank(plan, x, like, rows), start)
         expected = jax.eval_shape(lambda: loop.blank(plan, x, like))
         if _layout(start._replace(history=None)) != _layout(expected):
             raise ValueError(
@@ -116,6 +120,11 @@ def task(
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history = static_count("history", history, 0)
     return Task(f, args, value_and_grad, plan, flag("has_aux", has_aux), history)
+
+
+def is_state(start: Any) -> bool:
+    """Whether a start is a state, of any format, and not a point."""
+    return isinstance(start, State | first.State)
 
 
 def with_search(method: Method, line_search: LineSearch | str | None) -> Method:

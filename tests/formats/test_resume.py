@@ -1,16 +1,12 @@
 """Runs that are interrupted, saved and continued."""
 
-import json
 import pickle
-from pathlib import Path
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from helpers import bowl, rosenbrock, states_along
+from helpers import rosenbrock, states_along
 
 import jaxcg
 
@@ -49,34 +45,3 @@ def test_state_of_another_method_is_refused():
         jaxcg.step(rosenbrock, jaxcg.init(rosenbrock, X0, "rdl"), "wfr")
     with pytest.raises(TypeError, match=r"jaxcg\.init"):
         jaxcg.step(rosenbrock, X0)
-
-
-# States that a release wrote after three steps. They are never regenerated: a new layout adds a
-# new file, and a migration for this one.
-STORED = Path(__file__).parents[1] / "data" / "checkpoints-1.json"
-
-
-def restore(name, like):
-    stored = json.loads(STORED.read_text())[name]
-    paths, structure = jax.tree.flatten_with_path(like)
-    assert [jax.tree_util.keystr(path) for path, _ in paths] == list(stored)
-    state = jax.tree.unflatten(structure, [np.array(v, dtype) for dtype, v in stored.values()])
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
-    return state
-
-
-@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 90), ("rdl", 3), ("wfr", 3)])
-def test_stored_solver_state_opens(method, n):
-    state = restore(f"solve {method} {n}", jaxcg.init(bowl, np.zeros(n), method, history=4))
-    result = jaxcg.solve(bowl, state, method)
-    assert state.nit == 3 and result.success and np.allclose(result.x, 0.5)
-
-
-@pytest.mark.parametrize("rate", [None, 0.05])
-@pytest.mark.parametrize("method", ["auto", "wfr"])
-def test_stored_optimiser_state_opens(method, rate):
-    opt = jaxcg.cg(method, rate)
-    params, state = restore(f"cg {method} {rate}", (jnp.zeros(3), opt.init(jnp.zeros(3))))
-    value, grad = jax.value_and_grad(bowl)(params)
-    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
-    assert optax.tree.get(state, "count") == 4 and bowl(params + updates) < value

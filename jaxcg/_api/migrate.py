@@ -1,0 +1,30 @@
+"""Opening the states that earlier releases stored."""
+
+from typing import Any
+
+from jaxcg._api.multistart import MultistartResult
+from jaxcg._api.result import Result
+from jaxcg._formats import first, leaves
+
+first.publish("jaxcg._result", "Result", Result)
+first.publish("jaxcg._multistart", "MultistartResult", MultistartResult)
+
+
+def migrate(stored: Any, like: Any) -> Any:
+    """A state of any released format, as `like`'s kind of state.
+
+    `solve`, `step` and `opt.update` do this by themselves for an unpickled state. Call it for
+    the plain tree that Orbax restores without a template, when today's template does not fit.
+
+    Args:
+        stored: The state, or its plain tree. It may hold more, as an optax chain's does.
+        like: What `jaxcg.init` or `opt.init` returns today for the same arguments.
+
+    Example:
+        >>> import jaxcg
+        >>> f = lambda x: (x**4).sum()
+        >>> stored = jaxcg.solve(f, [1.0, 2.0], maxiter=3).state._asdict()
+        >>> print(jaxcg.migrate(stored, jaxcg.init(f, [1.0, 2.0])).nit)
+        3
+    """
+    return leaves.refill(like, stored)

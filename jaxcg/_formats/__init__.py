@@ -1,0 +1,1 @@
+"""Each released checkpoint format, frozen, and the way from it to the present one."""

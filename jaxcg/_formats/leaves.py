@@ -1,0 +1,57 @@
+"""Filling today's records with stored leaves, matched by their paths."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._formats import first
+from jaxcg._formats.first import Leaves, Path
+
+_MEND = "Build `like` from the same start, method and options as the stored run."
+
+
+def refill(like: Any, stored: Any) -> Any:
+    """The tree `like`, with the leaves of `stored`."""
+    wanted, found = _by_path(like), _by_path(stored)
+    # Every kind of state has a line, and it may lie anywhere in a larger tree.
+    for root in {path[:-2] for path in wanted if path[-2:] == ("line", "gd")}:
+        own, model = _under(root, found), _under(root, wanted)
+        if first.matches(own, model):
+            found = {path: v for path, v in found.items() if path[: len(root)] != root}
+            found |= {(*root, *path): v for path, v in first.upgraded(own, model).items()}
+    filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]
+    if found:
+        raise ValueError(f"The stored leaf {_name(min(found))} has no place in this run. {_MEND}")
+    return jax.tree.unflatten(jax.tree.structure(like), filled)
+
+
+def _by_path(tree: Any) -> Leaves:
+    """Orbax keeps the names of fields, keys and indices, but not which of these each was."""
+    return {
+        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _under(root: Path, leaves: Leaves) -> Leaves:
+    return {path[len(root) :]: v for path, v in leaves.items() if path[: len(root)] == root}
+
+
+def _fitted(path: Path, leaf: Any, model: Any) -> Any:
+    if leaf is None:
+        raise ValueError(f"The stored state lacks the leaf {_name(path)}. {_MEND}")
+    if not hasattr(model, "dtype"):
+        return leaf
+    leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf, model.dtype)
+    if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
+        raise ValueError(
+            f"The stored leaf {_name(path)} is {leaf.dtype}{list(leaf.shape)}, but this run needs "
+            f"{model.dtype}{list(model.shape)}. {_MEND}"
+        )
+    return jnp.asarray(leaf)
+
+
+def _name(path: Path) -> str:
+    return ".".join(path)

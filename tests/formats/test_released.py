@@ -1,0 +1,113 @@
+"""The files that releases wrote. They are never regenerated: a new format adds its own."""
+
+import functools
+import json
+import pickle
+import re
+import shutil
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from data.write_checkpoints import OPTIMISERS, SOLVES, loss, update
+from helpers import bowl
+from orbax.checkpoint import StandardCheckpointer
+
+import jaxcg
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(scope="module", params=sorted(path.name for path in DATA.glob("format-*")))
+def read(request, tmp_path_factory):
+    """Maps a name to the unpickled state, its notes, and the plain tree from Orbax."""
+    folder, unpacked = DATA / request.param, tmp_path_factory.mktemp("orbax")
+    shutil.unpack_archive(folder / "orbax.zip", unpacked)
+
+    def both(name):
+        with StandardCheckpointer() as checkpointer:
+            plain = checkpointer.restore(unpacked / name)
+        return *pickle.loads((folder / f"{name}.pickle").read_bytes()), plain
+
+    return both
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("name", SOLVES)
+def test_solver_state_opens_whole_and_goes_on(read, name):
+    f, x0, method, options, _ = SOLVES[name]
+    stored, notes, plain = read(name)
+    like = jaxcg.init(f, x0, method, **options)
+    state = jaxcg.migrate(plain, like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+    chex.assert_trees_all_equal(state, jaxcg.migrate(stored, like))
+    for field in ("x", "fun", "jac", "aux", "nit", "nfev", "done", "history"):
+        chex.assert_trees_all_equal(*(jax.tree.leaves(getattr(s, field)) for s in (state, stored)))
+
+    result = jaxcg.solve(f, stored, method, **options)
+    assert result.success and all(np.allclose(v, 0.5) for v in jax.tree.leaves(result.x))
+    if method != "auto":  # whose choice may improve
+        later = jaxcg.step(f, jaxcg.step(f, stored, method), method)
+        np.testing.assert_allclose(later.x, notes["later"], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_optimiser_state_opens_and_goes_on(read, name):
+    opt, (stored, notes, plain) = jaxcg.cg(*OPTIMISERS[name]), read(name)
+    for state in (stored, jaxcg.migrate(plain, opt.init(notes["params"]))):
+        params, state = update(opt, *update(opt, notes["params"], state))
+        assert optax.tree.get(state, "count") == 5 and loss(params) < loss(notes["params"])
+        if name != "search-auto":
+            np.testing.assert_allclose(params, notes["later"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("n", "method", "options", "leaf"),
+    [
+        (4, "wfr", {}, r"x is float64\[3\].*\[4\]"),
+        (3, "rdl", {}, "line.extra.streak"),
+        (3, "wfr", {"history": 2}, "history.fun"),
+    ],
+)
+def test_state_that_does_not_fit_names_the_leaf(n, method, options, leaf):
+    stored, _ = pickle.loads((DATA / "format-1/wfr.pickle").read_bytes())
+    with pytest.raises(ValueError, match=f"leaf {leaf}"):
+        jaxcg.migrate(stored, jaxcg.init(loss, np.zeros(n), method, **options))
+
+
+# Format 1 once more, as bare leaves after three steps.
+STORED = DATA / "checkpoints-1.json"
+
+
+def restore(name, like):
+    tree = {}
+    for path, (dtype, value) in json.loads(STORED.read_text())[name].items():
+        *folders, last = re.findall(r"\w+", path)
+        functools.reduce(lambda d, k: d.setdefault(k, {}), folders, tree)[last] = np.array(
+            value, dtype
+        )
+    state = jaxcg.migrate(tree, like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+    return state
+
+
+@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 90), ("rdl", 3), ("wfr", 3)])
+def test_stored_solver_state_opens(method, n):
+    state = restore(f"solve {method} {n}", jaxcg.init(bowl, np.zeros(n), method, history=4))
+    result = jaxcg.solve(bowl, state, method)
+    assert state.nit == 3 and result.success and np.allclose(result.x, 0.5)
+
+
+@pytest.mark.parametrize("rate", [None, 0.05])
+@pytest.mark.parametrize("method", ["auto", "wfr"])
+def test_stored_optimiser_state_opens(method, rate):
+    opt = jaxcg.cg(method, rate)
+    params, state = restore(f"cg {method} {rate}", (jnp.zeros(3), opt.init(jnp.zeros(3))))
+    value, grad = jax.value_and_grad(bowl)(params)
+    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
+    assert optax.tree.get(state, "count") == 4 and bowl(params + updates) < value
