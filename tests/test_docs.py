@@ -50,11 +50,13 @@ def test_every_export_is_in_the_reference(name):
 
 
 def test_imports_follow_the_layers():
-    table = (ROOT / "docs/architecture.md").read_text("utf-8").split("## ")[1]
-    rows = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")]
-    layer = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
-    for name in MODULES:
-        for node in ast.walk(ast.parse(source(name))):
+    """Each folder imports only from those that the architecture's table lists before it."""
+    order = re.findall(r"^\| `(\w+)/`", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    package = Path(jaxcg.__file__).parent
+    assert set(order) == {path.parent.name for path in package.glob("*/__init__.py")}
+    for path in package.glob("*/*.py"):
+        allowed = order[: order.index(path.parent.name) + 1]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcg"):
-                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert layer[target] <= layer[name.split(".")[1]], (name, target)
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert set(targets) <= set(allowed), (path, targets)
