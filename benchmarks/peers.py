@@ -1,26 +1,28 @@
-"""The solvers that jaxcg is compared with, each set to stop at the same `‖g‖∞ ≤ GTOL`.
+"""The solvers that jaxcg is compared with, each set to stop at the same `‖g‖∞ ≤ gtol`.
 
 A JAX solver maps `f` to a traceable `(x0, *args) -> (x, evaluations)`. A host solver is called
 with a `HostProblem` and returns `x`.
 """
 
+import functools
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 import jaxcg
 
 GTOL = 1e-6
-BUDGET = 20_000  # gradients; iterations for the JAX peers, which cannot count gradients
+BUDGET = 20_000  # gradients
 
 
-def jaxcg_solver(method):
-    def build(f):
+def jaxcg_solver(method, **options):
+    def build(f, gtol=GTOL):
         def run(x0, *args):
-            result = jaxcg.solve(f, x0, method, args=args, gtol=GTOL, maxfev=BUDGET)
+            result = jaxcg.solve(f, x0, method, args=args, gtol=gtol, maxfev=BUDGET, **options)
             return result.x, result.nfev
 
         return run
@@ -28,7 +30,11 @@ def jaxcg_solver(method):
     return build
 
 
-def optax_lbfgs(f):
+def largest(tree):
+    return jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]))
+
+
+def optax_lbfgs(f, gtol=GTOL):
     """The loop of optax's own guide, which reuses the value and gradient from the search."""
 
     def run(x0, *args):
@@ -46,7 +52,7 @@ def optax_lbfgs(f):
 
         def goes_on(carry):
             steps, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-            return (steps == 0) | ((steps < BUDGET) & (jnp.abs(grad).max() > GTOL))
+            return (steps == 0) | ((carry[2] < BUDGET) & (largest(grad) > gtol))
 
         x, _, count = jax.lax.while_loop(goes_on, step, (x0, optimiser.init(x0), 1))
         return x, count
@@ -54,26 +60,32 @@ def optax_lbfgs(f):
     return run
 
 
-def optimistix_cg(f):
+def optimistix_solver(name, f, gtol=GTOL):
     """Its own rule looks at steps, not gradients, so its `step` is driven to the common rule."""
+    import equinox
     import optimistix
 
-    solver = optimistix.NonlinearCG(rtol=0, atol=0)
+    solver = getattr(optimistix, name)(rtol=0, atol=0)
 
     def run(x0, *args):
         def fn(x, args):
             return f(x, *args), None
 
-        value = jax.ShapeDtypeStruct((), x0.dtype)
-        first = solver.init(fn, x0, args, {}, value, None, frozenset())
+        value = jax.eval_shape(f, x0, *args)
+        # Its state holds functions, which a loop cannot carry.
+        first, fixed = equinox.partition(
+            solver.init(fn, x0, args, {}, value, None, frozenset()), equinox.is_array
+        )
 
         def step(carry):
-            x, state, _ = solver.step(fn, carry[0], args, {}, carry[1], frozenset())
-            return x, state, carry[2] + 1
+            x, state, _ = solver.step(
+                fn, carry[0], args, {}, equinox.combine(carry[1], fixed), frozenset()
+            )
+            return x, equinox.filter(state, equinox.is_array), carry[2] + 1
 
         def goes_on(carry):
             _, state, count = carry
-            return (count == 0) | ((count < BUDGET) & (jnp.abs(state.f_info.grad).max() > GTOL))
+            return (count == 0) | ((count < BUDGET) & (largest(state.f_info.grad) > gtol))
 
         x, _, count = jax.lax.while_loop(goes_on, step, (x0, first, 0))
         return x, count
@@ -81,7 +93,7 @@ def optimistix_cg(f):
     return run
 
 
-def jaxopt_cg(f):
+def jaxopt_cg(f, gtol=GTOL):
     """Likewise, since its own rule uses the 2-norm."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -91,7 +103,7 @@ def jaxopt_cg(f):
 
     def run(x0, *args):
         def goes_on(carry):
-            return (carry.state.num_grad_eval < BUDGET) & (jnp.abs(carry.state.grad).max() > GTOL)
+            return (carry.state.num_grad_eval < BUDGET) & (largest(carry.state.grad) > gtol)
 
         first = jaxopt.OptStep(x0, solver.init_state(x0, *args))
         x, state = jax.lax.while_loop(goes_on, lambda carry: solver.update(*carry, *args), first)
@@ -107,11 +119,13 @@ class BudgetSpent(Exception):
 class HostProblem:
     """A jitted objective on flat NumPy vectors, which counts its calls."""
 
-    def __init__(self, f, x0, args=()):
-        def flat(x, *args):
-            return f(x.reshape(x0.shape), *args)
+    def __init__(self, f, x0, args=(), gtol=GTOL):
+        start, self.unravel = ravel_pytree(x0)
 
-        self.x0, self.args = np.array(x0, float).ravel(), args
+        def flat(x, *args):
+            return f(self.unravel(x), *args)
+
+        self.x0, self.args, self.gtol = np.array(start, float), args, gtol
         self._value = jax.jit(flat).lower(self.x0, *args).compile()
         self._both = jax.jit(jax.value_and_grad(flat)).lower(self.x0, *args).compile()
         self.values = self.gradients = 0
@@ -147,7 +161,7 @@ def scipy_solver(method, **options):
     def solve(problem):
         from scipy.optimize import minimize
 
-        settings = {"gtol": GTOL, "maxiter": BUDGET, **options}
+        settings = {"gtol": problem.gtol, "maxiter": BUDGET, **options}
         return minimize(
             problem.value_and_grad, problem.x0, jac=True, method=method, options=settings
         ).x
@@ -168,16 +182,28 @@ def cg_descent(memory):
 
         options = {"memory": memory, "PrintLevel": 0}
         return pycgdescent.minimize(
-            problem.value, problem.x0.copy(), jac=gradient, funjac=both, tol=GTOL, options=options
+            problem.value,
+            problem.x0.copy(),
+            jac=gradient,
+            funjac=both,
+            tol=problem.gtol,
+            options=options,
         ).x
 
     return solve
 
 
-JAX_PEERS = {"optax-lbfgs": optax_lbfgs, "optimistix-cg": optimistix_cg, "jaxopt-cg": jaxopt_cg}
+JAX_PEERS = {
+    "optax-lbfgs": optax_lbfgs,
+    "optimistix-cg": functools.partial(optimistix_solver, "NonlinearCG"),
+    "jaxopt-cg": jaxopt_cg,
+}
 HOST_PEERS = {
     "scipy-cg": scipy_solver("CG"),
     "scipy-lbfgsb": scipy_solver("L-BFGS-B", ftol=0, maxfun=BUDGET),
     "cg_descent": cg_descent(0),
     "l-cg_descent": cg_descent(11),
 }
+# These keep a whole matrix, so only small problems suit them.
+DENSE_JAX_PEERS = {"optimistix-bfgs": functools.partial(optimistix_solver, "BFGS")}
+DENSE_HOST_PEERS = {"scipy-bfgs": scipy_solver("BFGS")}

@@ -1,0 +1,142 @@
+"""Real jobs, solved to `‖g‖∞ ≤ 1e-7 ‖g₀‖∞` in float64. A failure counts as 20,000 evaluations.
+
+python benchmarks/jobs.py                      # auto, against the peers' stored counts
+python benchmarks/jobs.py wfr wfr+diagonal     # other methods
+python benchmarks/jobs.py --peers              # the peers' counts again
+python benchmarks/jobs.py --speed              # times, against optax.lbfgs
+python benchmarks/jobs.py --float32            # the default rule in single precision
+"""
+
+import argparse
+import functools
+from pathlib import Path
+from statistics import geometric_mean
+
+import jax
+import job_list
+import numpy as np
+import peers
+import tables
+import timing
+from jax.flatten_util import ravel_pytree
+from peers import BUDGET
+
+import jaxcg
+
+TABLE = Path(__file__).with_suffix(".csv")
+HOST = {name: peers.HOST_PEERS[name] for name in ("scipy-lbfgsb", "l-cg_descent")}
+HOST |= peers.DENSE_HOST_PEERS
+TRACED = {"optax-lbfgs": peers.optax_lbfgs} | peers.DENSE_JAX_PEERS
+PEERS = [*HOST, *TRACED]
+MOST_DENSE_UNKNOWNS = 1500
+
+
+def load(name, seed):
+    f, x0 = job_list.load(name, seed)
+    gradient = jax.jit(jax.grad(f))
+    gtol = 1e-7 * float(peers.largest(gradient(x0)))
+    return f, x0, gtol, lambda x: bool(peers.largest(gradient(x)) <= gtol)
+
+
+def traced_solver(name):
+    method, _, preconditioner = name.partition("+diag")
+    return TRACED.get(name) or peers.jaxcg_solver(
+        method, preconditioner="diagonal" if preconditioner else None
+    )
+
+
+def count(job, solvers, seed):
+    """A row for each solver."""
+    f, x0, gtol, is_solution = load(job, seed)
+    n = ravel_pytree(x0)[0].size
+    for name in solvers:
+        if name.endswith("-bfgs") and n > MOST_DENSE_UNKNOWNS:
+            continue
+        if name in HOST:
+            problem = peers.HostProblem(f, x0, gtol=gtol)
+            x, spent = problem.run(HOST[name])
+            x = problem.unravel(x)
+        else:
+            x, spent = jax.jit(traced_solver(name)(f, gtol))(x0)
+        spent = min(int(spent), BUDGET) if is_solution(x) else BUDGET
+        print(f"{job:20}{n:7} {name:16}{spent:6}  f = {f(x):.9g}", flush=True)
+        yield {"problem": job, "n": n, "method": name, "evaluations": spent}
+
+
+def report(title, ratios, worst):
+    """The geometric mean of a ratio, over all jobs and over those set aside."""
+    aside = [ratios[job] for job in job_list.SET_ASIDE if job in ratios] or [np.nan]
+    print(
+        f"  {title}: {geometric_mean(ratios.values()):.2f}, worst {worst(ratios.values()):.2f}; "
+        f"set aside {geometric_mean(aside):.2f}, worst {worst(aside):.2f}"
+    )
+
+
+def compare(rows):
+    spent = {}
+    for row in rows:
+        spent.setdefault(row["method"], {})[row["problem"]] = int(row["evaluations"])
+    best = {job: min(spent[p].get(job, BUDGET) for p in PEERS) for job in spent[PEERS[0]]}
+    for name, own in spent.items():
+        print(f"{name} solves {sum(v < BUDGET for v in own.values())} of {len(own)}")
+        for title, base in (("L-BFGS-B's", spent["scipy-lbfgsb"]), ("the best peer's", best)):
+            report(f"evaluations over {title}", {j: v / base[j] for j, v in own.items()}, max)
+
+
+def race(jobs, seed):
+    speeds, first_calls = {}, {}
+    for job in jobs:
+        f, x0, gtol, _ = load(job, seed)
+        builders = {name: traced_solver(name) for name in ("auto", "optax-lbfgs")}
+        programs = {name: timing.compiled(build(f, gtol), x0) for name, build in builders.items()}
+        runs = {name: functools.partial(program, x0) for name, (program, _) in programs.items()}
+        (_, ours), (_, theirs) = timing.race(runs, seconds_each=0.5).values()
+        (_, our_compile), (_, their_compile) = programs.values()
+        speeds[job] = theirs / ours
+        first_calls[job] = (theirs + their_compile) / (ours + our_compile)
+        print(
+            f"{job:20} run {ours:8.4f} s to {theirs:8.4f} s, "
+            f"compile {our_compile:.1f} s to {their_compile:.1f} s",
+            flush=True,
+        )
+    print(f"JAX {jax.__version__}")
+    report("speed over optax.lbfgs", speeds, min)
+    report("the same for the first call", first_calls, min)
+
+
+def single_precision(jobs, seed):
+    ratios, successes = {}, 0
+    for job in jobs:
+        result = jaxcg.solve(*job_list.load(job, seed), history=BUDGET, maxfev=BUDGET)
+        values, counts = np.asarray(result.history.fun), np.asarray(result.history.nfev)
+        settled = counts[np.argmax(values - result.fun <= 2e-6 * abs(result.fun))]
+        ratios[job], successes = int(result.nfev) / settled, successes + int(result.success)
+        status = jaxcg.Status(int(result.status)).name
+        print(
+            f"{job:20}{result.nfev:6} over {settled:6}  f = {result.fun:.7g} {status}", flush=True
+        )
+    print(f"{successes} of {len(jobs)} succeed")
+    report("evaluations over those that settle f", ratios, max)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("solvers", nargs="*", default=["auto"])
+    parser.add_argument("--jobs", nargs="+", choices=job_list.JOBS, default=list(job_list.JOBS))
+    parser.add_argument("--seed", type=int, default=0, help="other starts; nothing is stored")
+    for switch in ("--peers", "--speed", "--float32"):
+        parser.add_argument(switch, action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", not options.float32)
+    if options.speed or options.float32:
+        (race if options.speed else single_precision)(options.jobs, options.seed)
+        return
+    solvers = PEERS if options.peers else options.solvers
+    if options.seed:
+        solvers = list(dict.fromkeys([*solvers, *PEERS]))
+    rows = [row for job in options.jobs for row in count(job, solvers, options.seed)]
+    compare(rows if options.seed else tables.update(TABLE, rows))
+
+
+if __name__ == "__main__":
+    main()
