@@ -12,6 +12,7 @@ from jax import Array
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, widen
+from jaxcg._problem.cost import Cost, estimate
 
 
 class Point(NamedTuple):
@@ -30,6 +31,7 @@ class Objective:
 
     evaluate: Callable[[list[Any], Tree], Point] = dataclasses.field(metadata={"static": True})
     constants: list[Any]
+    cost: Callable[[], Cost] = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Tree) -> Point:
         return self.evaluate(self.constants, x)
@@ -41,7 +43,7 @@ class Objective:
             point = self.evaluate(constants, xla.stored(lambda: bundler.split(x)))
             return point._replace(x=x, g=bundler.join(point.g))
 
-        return Objective(evaluate, self.constants)
+        return dataclasses.replace(self, evaluate=evaluate)
 
 
 def trace(
@@ -90,7 +92,7 @@ def trace(
         (value, aux), gradient = jax.tree.unflatten(structure, [*map(jnp.asarray, outputs)])
         return Point(x, value, widen(optax.tree.conj(gradient)), aux)
 
-    return Objective(evaluate, list(traced.consts))
+    return Objective(evaluate, list(traced.consts), lambda: estimate(jaxpr))
 
 
 def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
