@@ -90,3 +90,15 @@ def linear_cg(matrix, b, x):
         x, new = x + alpha * direction, residual - alpha * matrix @ direction
         direction, residual = new + new @ new / (residual @ residual) * direction, new
         yield x
+
+
+def self_scaled_bfgs(pairs):
+    """The inverse Hessian after these steps, grown before each update where it is too small."""
+    s, y = pairs[0]
+    h = np.eye(len(s)) * (s @ y) / (y @ y)
+    for k, (s, y) in enumerate(pairs):
+        if k:
+            h = h / min(1, s @ y / (s @ np.linalg.solve(h, s)))
+        v = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+        h = v.T @ h @ v + np.outer(s, s) / (s @ y)
+    return h

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg._api import tasks
+from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
-from jaxcg._metric.parts import Metric
+from jaxcg._metric.metric import Learned, Metric
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._problem.start import as_parameters
 from jaxcg._solver import lines
-from jaxcg._wolfe import bracket, conditions
+from jaxcg._wolfe import bracket
 from jaxcg._wolfe.bracket import ACCEPTED, FAILED, SEARCHING, Search
 from jaxcg._wolfe.conditions import LineSearch
-from jaxcg.methods import _names, _safeguard
+from jaxcg.methods import _safeguard
 from jaxcg.methods._record import Method, MethodState, bundler_for
 
 _HOW_TO_CALL = """jaxcg.cg() searches along a line, so its update needs {missing}. Either call
@@ -60,7 +60,7 @@ class CGState(NamedTuple):
     nfev: Array
     step: Array
     line: MethodState
-    learned: Any
+    learned: Learned
 
 
 class _Walk(NamedTuple):
@@ -78,6 +78,7 @@ def cg(
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
     line_search: LineSearch | str | None = None,
+    preconditioner: Preconditioner = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate-gradient optimiser for optax.
 
@@ -89,6 +90,7 @@ def cg(
         method: As for `solve`.
         learning_rate: A number or a schedule, for minibatch training without a search.
         line_search: Replaces the method's own search.
+        preconditioner: As for `solve`, with the search only.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -107,23 +109,22 @@ def cg(
     if learning_rate is not None:
         if line_search is not None:
             raise ValueError("Pass learning_rate or line_search, not both: each sets the step.")
+        if preconditioner is not None:
+            raise ValueError(
+                "A preconditioner needs the line search. Drop learning_rate, or chain "
+                "optax.scale_by_rms() before jaxcg.scale_by_cg()."
+            )
         if not callable(learning_rate):
             in_range("learning_rate", learning_rate)
         return optax.chain(scale_by_cg(method), optax.scale_by_learning_rate(learning_rate))
-    _names.check(method)
-    settings = None if line_search is None else conditions.resolve(line_search)
-
-    def rule_for(params: Tree) -> Method:
-        rule = tasks.with_search(_names.resolve(method, vectors.dimension(params)), settings)
-        # The state hands out the loss after the update, so that point must be an evaluated one.
-        return tasks.with_search(rule, dataclasses.replace(rule.line_search, interpolate=False))
+    wish = request(method, line_search, preconditioner)
 
     def init(params: Tree) -> CGState:
         params = as_parameters(params)
-        rule, x = rule_for(params), vectors.widen(params)
-        line, learned = _safeguard.blank(rule, x), Metric(memory=rule._memory).blank(x)
-        count, grad = jnp.zeros((), jnp.int32), vectors.zeros_like(params)
-        state = CGState(count, line.f, grad, jnp.zeros((), bool), count, line.alpha, line, learned)
+        x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
+        rule, metric = wish.resolve(x)
+        line, grad = _safeguard.blank(rule, x), vectors.zeros_like(params)
+        state = CGState(count, line.f, grad, count > 0, count, line.alpha, line, metric.blank(x))
         return vectors.unshared(state)
 
     def update(
@@ -143,7 +144,7 @@ def cg(
         params = as_parameters(params)
         if isinstance(state, first.CGState):
             state = refill(init(params), state)
-        inputs = (rule_for(params), updates, state, params, value, grad, value_fn)
+        inputs = (wish, updates, state, params, value, grad, value_fn)
         data = _accepted_by(value_fn, data)
         if is_traced(*jax.tree.leaves((params, state))):
             return _update(*inputs, data)  # leaves plain numbers in `data` static, as optax does
@@ -162,7 +163,7 @@ def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str
 
 
 def _update(
-    rule: Method,
+    wish: Request,
     updates: Tree,
     state: CGState,
     params: Tree,
@@ -178,21 +179,27 @@ def _update(
     leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
     grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
+    rule, metric = wish.resolve(params, earlier=state.learned)
     bundler = bundler_for(rule, params)
     if bundler is None:
-        return _step(rule, objective, *inputs)
-    outputs = _step(rule, objective.on_bundles(bundler), *bundler.join_within(inputs))
+        return _step(rule, metric, objective, *inputs)
+    outputs = _step(
+        rule,
+        metric.on_bundles(bundler),
+        objective.on_bundles(bundler),
+        *bundler.join_within(inputs),
+    )
     return bundler.split_within(outputs)
 
 
 def _step(
-    rule: Method, objective: Objective, state: CGState, origin: Point, g: Tree
+    rule: Method, metric: Metric, objective: Objective, state: CGState, origin: Point, g: Tree
 ) -> tuple[Tree, CGState]:
     """Turn by the gradient `g`, and search from `origin`."""
     previous, params, value = state.line, origin.x, origin.fun
     line, learned = _safeguard.turn_raw(
         rule,
-        Metric(memory=rule._memory),
+        metric,
         state.learned,
         previous,
         params,
@@ -208,7 +215,9 @@ def _step(
 
     # An earlier link of a chain may have changed `updates`; the search needs the true slope.
     true_line = line._replace(gd=lines.slope(line, origin.g))
-    walk = _search_along(rule.line_search, objective, origin, true_line, step, state.count)
+    # The state hands out the loss after the update, so that point must be an evaluated one.
+    settings = dataclasses.replace(rule.line_search, interpolate=False)
+    walk = _search_along(settings, objective, origin, true_line, step, state.count)
     return _displacement(walk.step, line.d, params), CGState(
         count=optax.safe_increment(state.count),
         value=walk.value,

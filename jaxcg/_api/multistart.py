@@ -154,11 +154,13 @@ def _multistart(
 def _drain(task: Task, objective: Objective, starts: Tree, lanes: int, watch: Watch) -> Result:
     """Solve all the starts on one device."""
     total = _count(starts)
-    plan, objective = task.frozen(objective)
+    objective = tasks.without_derivatives(objective)
+    plan = task.plan(objective, jax.tree.map(lambda v: v[0], starts))
 
     @jax.vmap
     def begin(index: Array) -> State:
-        return task.begin(objective, jax.tree.map(lambda v: v.at[index].get(mode="clip"), starts))
+        x0 = jax.tree.map(lambda v: v.at[index].get(mode="clip"), starts)
+        return task.begin(objective, x0)[2]
 
     @jax.vmap
     def advance(before: State) -> State:
@@ -168,7 +170,7 @@ def _drain(task: Task, objective: Objective, starts: Tree, lanes: int, watch: Wa
 
     @jax.vmap
     def summarise(state: State) -> Result:
-        return dataclasses.replace(tasks.summarise(state), state=None)
+        return dataclasses.replace(tasks.summarise(plan, state), state=None)
 
     def one_round(pool: _Pool) -> _Pool:
         states = advance(pool.states)

@@ -29,6 +29,7 @@ class Result:
         nfev: The number of evaluations of `f`.
         history: A `History` if one was asked for, else None.
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
+        metric: What scaled the directions: "none", "given", "diagonal", "pairs" or "full".
     """
 
     x: Tree
@@ -41,6 +42,7 @@ class Result:
     nfev: Array
     history: History | None
     state: State | None
+    metric: str = dataclasses.field(default="none", metadata={"static": True})
 
     @property
     def njev(self) -> Array:
@@ -70,6 +72,7 @@ class Result:
             "fun": _brief(self.fun),
             "x": _brief(self.x),
             "jac": _brief(self.jac),
+            "metric": self.metric,
             "nit": _brief(self.nit),
             "nfev": _brief(self.nfev),
         }

@@ -11,9 +11,9 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
-from jaxcg._metric.parts import Metric
+from jaxcg._metric.metric import Learned, Metric
 from jaxcg._problem.start import as_parameters
-from jaxcg.methods import _names, _safeguard
+from jaxcg.methods import _names, _safeguard, dk
 from jaxcg.methods._record import Method, MethodState
 
 
@@ -23,7 +23,7 @@ class ScaleByCGState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     line: MethodState
     position: Array  # params·d, from which the next update learns how long the step was
-    learned: Any  # by the metric
+    learned: Learned
 
 
 def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationExtraArgs:
@@ -46,7 +46,7 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
         >>> print(opt.update(2 * params, opt.init(params), params)[0])
         [-0.2 -0.2]
     """
-    rule = _names.resolve(method, 0, allow_memory=False)
+    rule = _names.resolve(method) or dk()
 
     def init(params: Tree) -> ScaleByCGState:
         x = vectors.widen(as_parameters(params))

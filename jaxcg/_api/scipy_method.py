@@ -9,19 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._api import tasks
+from jaxcg._api.choice import Preconditioner, request
 from jaxcg._base.checks import import_extra
 from jaxcg._base.status import MESSAGES, RUNNING, Status
-from jaxcg._metric.parts import Metric
+from jaxcg._problem.cost import Cost
 from jaxcg._problem.differences import central_gradient
 from jaxcg._problem.objective import Point
 from jaxcg._solver import loop
 from jaxcg._solver.state import Plan, State
 from jaxcg._solver.stopping import stopping
 from jaxcg._wolfe import conditions
-from jaxcg.methods import _names
 from jaxcg.methods._record import Method
 
+# A call into Python costs about as much as this, whatever the function.
+_HOST_COST = Cost(work=3e5, memory=3e4)
 _SCIPY_STATUS = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
@@ -34,7 +35,9 @@ _SCIPY_STATUS = {
 }
 
 
-def scipy_method(method: Method | str = "auto") -> Callable[..., Any]:
+def scipy_method(
+    method: Method | str = "auto", *, preconditioner: Preconditioner = None
+) -> Callable[..., Any]:
     """A replacement for `method="CG"` in `scipy.optimize.minimize`.
 
     It has the same options (`gtol`, `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`,
@@ -43,6 +46,7 @@ def scipy_method(method: Method | str = "auto") -> Callable[..., Any]:
 
     Args:
         method: As for `solve`.
+        preconditioner: As for `solve`; a function must be written with `jax.numpy`.
 
     Example:
         >>> import jaxcg
@@ -51,7 +55,7 @@ def scipy_method(method: Method | str = "auto") -> Callable[..., Any]:
         >>> print(result.success, result.x.round(3))
         True [1. 1.]
     """
-    _names.check(method)
+    wish = request(method, None, preconditioner)
     optimize = import_extra("scipy.optimize", "scipy")
 
     def minimize_by_jaxcg(
@@ -92,8 +96,8 @@ def scipy_method(method: Method | str = "auto") -> Callable[..., Any]:
         limits = stopping(
             x0.size, gtol, norm, maxiter=200 * x0.size if maxiter is None else maxiter
         )
-        rule = _with_constants(_names.resolve(method, x0.size), c1, c2)
-        plan = Plan(rule, limits, Metric(memory=rule._memory))
+        rule, metric = wish.resolve(x0, lambda: _HOST_COST)
+        plan = Plan(_with_constants(rule, c1, c2), limits, metric)
         objective = _HostObjective(fun, jac, args, eps, finite_diff_rel_step)
         iterates = [x0.copy()]
 
@@ -167,7 +171,7 @@ def _with_constants(method: Method, c1: float | None, c2: float | None) -> Metho
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1; got {c1} and {c2}.")
     aim = max(method.line_search.aim, 1 - c2 / 2)
-    return tasks.with_search(method, conditions.strong(c1, c2, aim=aim))
+    return dataclasses.replace(method, line_search=conditions.strong(c1, c2, aim=aim))
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._api import tasks, watching
+from jaxcg._api.choice import Preconditioner
 from jaxcg._api.result import Result
 from jaxcg._api.tasks import Options, Task
 from jaxcg._api.watching import Iterate, Watch
@@ -34,7 +35,7 @@ def solve(
     maxiter: Number | None = None,
     maxfev: Number | None = None,
     line_search: LineSearch | str | None = None,
-    preconditioner: Callable[[Tree, Tree], Tree] | None = None,
+    preconditioner: Preconditioner = None,
     callback: Callable[[Iterate], Any] | None = None,
     history: int = 0,
     progress: bool = False,
@@ -58,7 +59,8 @@ def solve(
         maxiter: The most iterations; `50_000 + 200 * n` by default.
         maxfev: The most evaluations.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
-        preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian.
+        preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
+            or `"diagonal"`, to learn the scale of each unknown while solving.
         callback: Called on the host with each new `Iterate`. It ends the run by returning True
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.
@@ -73,7 +75,7 @@ def solve(
     start = x0 if tasks.is_state(x0) else as_unknowns(x0)
     task = tasks.task(
         f,
-        dimension(_point_of(start)),
+        dimension(tasks.point_of(start)),
         method,
         args=args,
         has_aux=has_aux,
@@ -132,15 +134,11 @@ def step(
     return call_compiled(_step, tasks.task(f, dimension(state.x), method, **options), state)
 
 
-def _point_of(start: Tree | State) -> Tree:
-    return start.x if tasks.is_state(start) else start
-
-
 def _solve(task: Task, start: Tree | State, watch: Watch | None = None) -> Result:
-    objective = task.trace(_point_of(start))
-    inputs = (*task.frozen(objective), task.begin(objective, start))
+    objective = task.trace(tasks.point_of(start))
+    inputs = task.begin(objective, start)
     state = loop.run(*inputs) if watch is None else watching.in_loop(watch, *inputs)
-    return tasks.with_derivatives(objective, tasks.summarise(state))
+    return tasks.with_derivatives(objective, tasks.summarise(inputs[0], state))
 
 
 def _open(task: Task, start: Tree | State) -> State:
@@ -157,14 +155,16 @@ def _step(task: Task, state: State) -> State:
 
 
 def _until(task: Task, start: Tree | State, pause: Callable[[State], Array]) -> Any:
-    objective = task.trace(_point_of(start))
-    state = loop.run(*task.frozen(objective), task.begin(objective, start), pause)
-    return tasks.with_derivatives(objective, tasks.summarise(state)).state
+    objective = task.trace(tasks.point_of(start))
+    plan, frozen, state = task.begin(objective, start)
+    state = loop.run(plan, frozen, state, pause)
+    return tasks.with_derivatives(objective, tasks.summarise(plan, state)).state
 
 
 def _advance(task: Task, state: State, passes: Array, each_iteration: bool) -> Any:
-    return watching.run_until_due(*task.frozen(task.trace(state.x)), state, passes, each_iteration)
+    return watching.run_until_due(*task.begin(task.trace(state.x), state), passes, each_iteration)
 
 
 def _finish(task: Task, state: State) -> Result:
-    return tasks.with_derivatives(task.trace(state.x), tasks.summarise(state))
+    objective = task.trace(state.x)
+    return tasks.with_derivatives(objective, tasks.summarise(task.plan(objective, state), state))

@@ -9,21 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.result import Result
 from jaxcg._base import vectors
 from jaxcg._base.checks import Number, check_callable, flag, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._formats import first, leaves
-from jaxcg._metric.parts import Metric
 from jaxcg._problem import derivatives
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._solver import loop
 from jaxcg._solver.state import Plan, State
-from jaxcg._solver.stopping import stopping
-from jaxcg._wolfe import conditions
+from jaxcg._solver.stopping import Stopping, stopping
 from jaxcg._wolfe.conditions import LineSearch
-from jaxcg.methods import _names
 from jaxcg.methods._record import Method
 
 
@@ -39,7 +37,7 @@ class Options(TypedDict, total=False):
     maxiter: Number | None
     maxfev: Number | None
     line_search: LineSearch | str | None
-    preconditioner: Callable[[Tree, Tree], Tree] | None
+    preconditioner: Preconditioner
     history: int
 
 
@@ -51,7 +49,8 @@ class Task:
     f: Callable[..., Any]
     args: tuple[Any, ...]
     value_and_grad: Callable[..., Any] | None
-    plan: Plan
+    request: Request
+    stopping: Stopping
     has_aux: bool = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
 
@@ -59,27 +58,33 @@ class Task:
         """The objective, for points like `x`."""
         return trace(self.f, x, self.args, self.has_aux, self.value_and_grad)
 
-    def frozen(self, objective: Objective) -> tuple[Plan, Objective]:
-        """The loop's inputs without derivatives: those come from the solution, not the path."""
-        return without_derivatives((self.plan, objective))
+    def begin(self, objective: Objective, start: Tree | State) -> tuple[Plan, Objective, State]:
+        """The loop's inputs, with a blank state at a point or a saved one reopened.
 
-    def begin(self, objective: Objective, start: Tree | State) -> State:
-        """The state to run from: a blank one at a point, or a saved one reopened."""
-        plan, start = without_derivatives((self.plan, start))
-        x = start.x if is_state(start) else start
+        They have no derivatives: those come from the solution, not from the path.
+        """
+        objective, start = without_derivatives((objective, start))
+        plan, x = self.plan(objective, start), point_of(start)
         like = jax.eval_shape(objective, vectors.widen(x))
         if not is_state(start):
-            return loop.blank(plan, x, like, self.history)
+            return plan, objective, loop.blank(plan, x, like, self.history)
         if isinstance(start, first.State):
             rows = 0 if start.history is None else len(start.history.fun)
             start = leaves.refill(loop.blank(plan, x, like, rows), start)
         expected = jax.eval_shape(lambda: loop.blank(plan, x, like))
         if _layout(start._replace(history=None)) != _layout(expected):
             raise ValueError(
-                "This state belongs to another kind of run. Pass the same f, method and has_aux as "
-                "before, or pass state.x to start afresh from its point."
+                "This state belongs to another kind of run. Pass the same f, method, "
+                "preconditioner and has_aux as before, or pass state.x to start afresh from its "
+                "point."
             )
-        return loop.reopen(plan, start)
+        return plan, objective, loop.reopen(plan, start)
+
+    def plan(self, objective: Objective, start: Tree | State) -> Plan:
+        """The plan for a run from this point or state."""
+        earlier = start.learned if isinstance(start, State) else None
+        method, metric = self.request.resolve(point_of(start), objective.cost, earlier)
+        return without_derivatives(Plan(method, self.stopping, metric))
 
 
 def task(
@@ -96,30 +101,18 @@ def task(
     maxiter: Number | None = None,
     maxfev: Number | None = None,
     line_search: LineSearch | str | None = None,
-    preconditioner: Callable[[Tree, Tree], Tree] | None = None,
+    preconditioner: Preconditioner = None,
     history: int = 0,
 ) -> Task:
     """Check the arguments of a solve in `n` unknowns."""
     check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
-    check_callable("preconditioner", preconditioner, "(x, g) -> an approximation of H⁻¹g")
     if value_and_grad is None and not callable(f):
         raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
-    method = with_search(
-        _names.resolve(method, n, allow_memory=preconditioner is None), line_search
-    )
-    if preconditioner is not None and not method.preconditionable:
-        raise ValueError(
-            f"Method {method.name!r} cannot take a preconditioner. Drop it, or make the update "
-            "honour state.z and pass preconditionable=True to from_update."
-        )
-    plan = Plan(
-        method,
-        stopping(n, gtol, norm, ftol, maxiter, maxfev),
-        Metric(preconditioner, method._memory),
-    )
+    wish = request(method, line_search, preconditioner)
+    rules = stopping(n, gtol, norm, ftol, maxiter, maxfev)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history = static_count("history", history, 0)
-    return Task(f, args, value_and_grad, plan, flag("has_aux", has_aux), history)
+    return Task(f, args, value_and_grad, wish, rules, flag("has_aux", has_aux), history)
 
 
 def is_state(start: Any) -> bool:
@@ -127,11 +120,9 @@ def is_state(start: Any) -> bool:
     return isinstance(start, State | first.State)
 
 
-def with_search(method: Method, line_search: LineSearch | str | None) -> Method:
-    """The method with the caller's line search, if there is one."""
-    if line_search is None:
-        return method
-    return dataclasses.replace(method, line_search=conditions.resolve(line_search))
+def point_of(start: Tree | State) -> Tree:
+    """The point of a start."""
+    return start.x if is_state(start) else start
 
 
 def without_derivatives(tree: Any) -> Any:
@@ -139,7 +130,7 @@ def without_derivatives(tree: Any) -> Any:
     return jax.tree.map(lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, tree)
 
 
-def summarise(state: State) -> Result:
+def summarise(plan: Plan, state: State) -> Result:
     """The result of a finished run, as yet without derivatives."""
 
     def padded(column: Array) -> Array:
@@ -148,7 +139,9 @@ def summarise(state: State) -> Result:
     success = state.status == int(Status.CONVERGED)
     history = jax.tree.map(padded, state.history)
     point = (state.x, state.fun, state.jac, state.aux)
-    return Result(*point, success, state.status, state.nit, state.nfev, history, state)
+    return Result(
+        *point, success, state.status, state.nit, state.nfev, history, state, plan.metric.name
+    )
 
 
 def with_derivatives(objective: Objective, result: Result) -> Result:

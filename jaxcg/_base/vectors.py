@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._base import bundle, xla
@@ -63,6 +63,20 @@ def combine(*terms: tuple[ArrayLike, Tree]) -> Tree:
     def on_leaf(*leaves: Array) -> Array:
         scaled = (jnp.asarray(w).astype(v.dtype) * v for w, v in zip(weights, leaves, strict=True))
         return functools.reduce(operator.add, scaled)
+
+    return jax.tree.map(on_leaf, *trees)
+
+
+def entrywise(
+    function: Callable[..., Array], *trees: Tree, scalars: Sequence[ArrayLike] = ()
+) -> Tree:
+    """`function(*entries, *scalars)` for each real unknown: a complex entry is two."""
+
+    def on_leaf(*leaves: Array) -> Array:
+        if jnp.iscomplexobj(leaves[0]):
+            real, imag = (on_leaf(*map(part, leaves)) for part in (jnp.real, jnp.imag))
+            return lax.complex(real, imag)
+        return function(*leaves, *(jnp.asarray(v).astype(leaves[0].dtype) for v in scalars))
 
     return jax.tree.map(on_leaf, *trees)
 

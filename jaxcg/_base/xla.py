@@ -108,6 +108,13 @@ def short_sum(v: Array, axes: Sequence[int]) -> Array:
     return result + zeros
 
 
+def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:
+    """`matrix @ column` for each column, at full precision."""
+    if matrix.size <= _LIBRARY_SIZE:
+        return sums([matrix * v[None, :] for v in columns], [1])
+    return [jnp.dot(matrix, v, precision=lax.Precision.HIGHEST) for v in columns]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Packed:

@@ -8,6 +8,8 @@ import sys
 import types
 from typing import Any
 
+import numpy as np
+
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _limited_memory
@@ -46,13 +48,17 @@ publish("jaxcg._wolfe", "LineSearch", LineSearch)
 
 
 def matches(leaves: Leaves, like: Leaves) -> bool:
-    """Whether the leaves of one state are of this format."""
-    return ("line", "extra", "gamma") in leaves and ("line", "extra", "gamma") not in like
+    """Whether the leaves of one state are of this format, and differ from today's."""
+    return not any(path[0] == "learned" for path in leaves)
 
 
 def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
-    """The leaves of one state, under today's paths."""
-    return {
-        ("learned", *path[2:]) if path[:2] == ("line", "extra") else path: leaf
-        for path, leaf in leaves.items()
-    }
+    """The leaves of one state, under today's paths. What the format lacks comes from `like`."""
+    ring = {path: v for path, v in leaves.items() if path[:2] == ("line", "extra")}
+    if ("learned", "memory", "h") in like or ("learned", "memory", "inverse") in like:
+        # The method's own part has moved to the metric. It is dropped if `auto` now keeps another.
+        leaves = {path: v for path, v in leaves.items() if path not in ring}
+        moved = {("learned", "memory", *path[2:]): v for path, v in ring.items()}
+        if all(path in like and np.shape(v) == like[path].shape for path, v in moved.items()):
+            leaves |= moved
+    return {path: v for path, v in like.items() if path[0] == "learned"} | leaves

@@ -17,7 +17,7 @@ from jaxcg._base.vectors import (
     subtract,
     zeros_like,
 )
-from jaxcg._metric.parts import Operator, Step
+from jaxcg._metric.step import Base, Step
 
 
 class Ring(NamedTuple):
@@ -45,17 +45,17 @@ class Pairs:
         inverse = jnp.zeros((self.slots, self.slots), dtype)
         return Ring(stack, stack, inverse, jnp.ones((), dtype), jnp.zeros((), jnp.int32))
 
-    def learn(self, ring: Ring, step: Step, base: Operator, g: Tree) -> tuple[Ring, Tree]:
+    def learn(self, ring: Ring, step: Step, base: Base, g: Tree) -> tuple[Ring, Tree]:
         ring = _remember(ring, step, base)
         u = _apply(ring.inverse, _project(ring.s, g))
-        r = combine((ring.gamma, base(subtract(g, _expand(ring.y, u)))))
+        r = combine((ring.gamma, base.apply(subtract(g, _expand(ring.y, u)))))
         v = _apply(ring.inverse.T, u - _project(ring.y, r))
         return ring, combine((1, r), (1, _expand(ring.s, v)))
 
 
-def _remember(ring: Ring, step: Step, base: Operator) -> Ring:
+def _remember(ring: Ring, step: Step, base: Base) -> Ring:
     """The ring with the latest step in place of the oldest. A restart empties it."""
-    dy, yy = dots((step.d, step.y), (step.y, base(step.y)))
+    dy, yy = dots((step.d, step.y), (step.y, base.apply(step.y)))
     gamma = step.alpha * (dy / yy)
     weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(dy))
     curved = (gamma > 0) & jnp.isfinite(gamma) & jnp.isfinite(weight)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._metric.parts import Metric
+from jaxcg._metric.metric import Learned, Metric
 from jaxcg._solver.stalls import Stall
 from jaxcg._solver.stopping import Stopping
 from jaxcg._wolfe.bracket import Search
@@ -66,7 +66,7 @@ class State(NamedTuple):
     origin: Tree  # where the present line starts
     estimated: Array  # whether the value and gradient at `origin` are interpolated
     line: MethodState
-    learned: Any  # by the metric
+    learned: Learned
     search: Search
     stall: Stall
     start: Start

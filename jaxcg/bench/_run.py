@@ -61,7 +61,7 @@ def run(
 def _labelled(methods: Any) -> dict[str, Method | str]:
     listed = list(methods.values() if isinstance(methods, Mapping) else methods)
     for method in listed:
-        _names.check(method)
+        _names.resolve(method)
     if isinstance(methods, Mapping):
         return dict(methods)
     names = [method if isinstance(method, str) else method.name for method in listed]

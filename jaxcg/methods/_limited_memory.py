@@ -2,14 +2,15 @@
 
 import dataclasses
 
-from jaxcg._base.checks import static_count
+from jaxcg._base.checks import choose, static_count
 from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._metric.full import Full
 from jaxcg._metric.pairs import Pairs
 from jaxcg._wolfe.conditions import approximate
 from jaxcg.methods._record import Method, MethodState, from_algebra
 
 
-def lcg(memory: int = 11) -> Method:
+def lcg(memory: int | str = 11) -> Method:
     """Limited-memory CG, for ill-conditioned problems.
 
     Shanno's three-term CG direction, preconditioned by the BFGS matrix `H` of earlier steps:
@@ -21,9 +22,12 @@ def lcg(memory: int = 11) -> Method:
 
     Args:
         memory: The number of earlier steps in `H`. Each costs two vectors. It is static.
+            `"full"` keeps every step in a self-scaled matrix, of `n²` numbers.
     """
     search = approximate(1e-4, 0.9, 1e-10, accuracy=0.9)
     method = from_algebra("lcg", _lcg, line_search=search, unit_step=True)
+    if isinstance(memory, str):
+        return dataclasses.replace(method, _memory=choose("memory", memory, {"full": Full()}))
     return dataclasses.replace(method, _memory=Pairs(static_count("memory", memory, 0) + 1))
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import bundle
 from jaxcg._base.checks import Number
 from jaxcg._base.vectors import Tree, combine, dots, subtract
-from jaxcg._metric.parts import Memory, Step, identity
+from jaxcg._metric.step import IDENTITY, Memory, Step
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 
@@ -131,7 +131,8 @@ def three_term(state: MethodState, g: Tree, p: Products, beta: Array, eta: Array
 
 def step_of(state: MethodState, g: Tree) -> Step:
     """The step that led to the gradient `g`, as a metric learns from it."""
-    return Step(state.alpha, state.d, subtract(g, state.g), state.age <= 1)
+    y, dy = subtract(g, state.g), state.slope - state.gd
+    return Step(state.alpha, state.d, y, state.gd, dy, afresh=state.age <= 1)
 
 
 _STATIC = {"static": True}
@@ -173,7 +174,7 @@ class Method:
         """The state with the next direction, by the bare formula."""
         if self._memory is None:
             return self._formula(state, g)
-        extra, z = self._memory.learn(state.extra, step_of(state, g), identity, g)
+        extra, z = self._memory.learn(state.extra, step_of(state, g), IDENTITY, g)
         return state._replace(g=g, d=combine((-1, z)), extra=extra)
 
     def _formula(self, state: MethodState, g: Tree) -> MethodState:

@@ -1,14 +1,13 @@
 """What every method shares: scaling against overflow, the descent check, and restarts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxcg._base.vectors import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
-from jaxcg._metric.parts import Metric, identity
+from jaxcg._metric.metric import Learned, Metric
+from jaxcg._metric.step import IDENTITY
 from jaxcg.methods._record import Method, MethodState, step_of
 
 
@@ -51,21 +50,24 @@ def safe_scale(state: MethodState, size: Array) -> Array:
 def turn(
     method: Method,
     metric: Metric,
-    learned: Any,
+    learned: Learned,
     state: MethodState,
     x: Tree,
     g: Tree,
     restart: Array | bool = False,
-) -> tuple[MethodState, Any]:
+) -> tuple[MethodState, Learned]:
     """The next line, and what the metric has learned.
 
     `state` describes the step that led to `x`, and `g` is the gradient there times `state.scale`.
     """
-    state, base = state._replace(age=state.age + 1), metric.base(x, state.scale)
-    z = steepest = None if base is None else base(g)
+    state, base = state._replace(age=state.age + 1), metric.base(learned, x, state.scale)
+    z = steepest = None if base is None else base.apply(g)
     if metric.memory is not None:
-        learned, z = metric.memory.learn(learned, step_of(state, g), base or identity, g)
-    z0 = base(state.g) if base is not None and method._reads_z0 else None
+        memory, z = metric.memory.learn(learned.memory, step_of(state, g), base or IDENTITY, g)
+        learned = learned._replace(memory=memory)
+    elif learned.scales is not None:
+        restart |= learned.scales.adopted
+    z0 = base.apply(state.g) if base is not None and method._reads_z0 else None
     after = method._formula(state._replace(z=z, z0=z0), g)._replace(z=None, z0=None)
     if after.gd is state.gd:  # the update left the products to be measured
         gg, gd, dd = dots((g, g if z is None else z), (g, after.d), (after.d, after.d))
@@ -92,14 +94,14 @@ def _downhill(line: MethodState, z: Tree, gz: Array, restart: Array | bool) -> M
 def turn_raw(
     method: Method,
     metric: Metric,
-    learned: Any,
+    learned: Learned,
     state: MethodState,
     x: Tree,
     g: Tree,
     alpha: Array,
     f: Array,
     restart: Array | bool = False,
-) -> tuple[MethodState, Any]:
+) -> tuple[MethodState, Learned]:
     """`turn`, for a caller that knows only the raw gradient, and not whether there was a step."""
     scale = safe_scale(state, largest(g))
     g = combine((scale, g))
@@ -107,4 +109,5 @@ def turn_raw(
     # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
     restart |= ~(state.gg > 0) | (scale != state.scale) | ~(slope > state.gd)
     arrival = state._replace(alpha=alpha, f0=state.f, f=f, slope=slope, scale=scale)
-    return turn(method, metric, learned, arrival, x, g, restart)
+    scales = metric.observe(learned.scales, lambda: step_of(arrival, g), ~jnp.asarray(restart))
+    return turn(method, metric, learned._replace(scales=scales), arrival, x, g, restart)

@@ -25,7 +25,7 @@ def run(name):
 @pytest.mark.parametrize("name", PAPER_METHODS)
 def test_update_matches_the_formula(name):
     """On random steps with s·y > 0, which reach the floors and clips that good searches miss."""
-    method, rng = _names.resolve(name, 4), np.random.default_rng(1)
+    method, rng = _names.resolve(name), np.random.default_rng(1)
     update = jax.jit(method.update)
     for _ in range(200):
         g0, g, noise = rng.normal(size=(3, 4)) * 10 ** rng.uniform(-1.5, 2.5)

@@ -1,0 +1,126 @@
+"""The scale of each unknown, learned from how far it moves and how much its gradient changes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.vectors import Tree, dots, entrywise
+from jaxcg._metric.step import Step
+
+# CG takes a new diagonal, and restarts, only if the present one is off by about this factor.
+# Less than that hurts evenly scaled problems.
+_WORTH_A_RESTART = 3.0
+# CG samples its steps ever more rarely, down to one in so many.
+_LONGEST_GAP = 12
+
+
+class Scales(NamedTuple):
+    """A diagonal metric and its evidence. In the sums, each step is divided by its `s·y`."""
+
+    diagonal: Tree
+    moved: Tree  # Σ s²
+    felt: Tree  # Σ y²
+    samples: Array
+    wait: Array  # steps until the next sample
+    adopted: Array  # whether the latest step has changed the diagonal under CG
+
+
+def blank(x: Tree) -> Scales:
+    """The identity, with no evidence."""
+    zeros, count = vectors.zeros_like(x), jnp.zeros((), jnp.int32)
+    return Scales(entrywise(lambda v: v + 1, zeros), zeros, zeros, count, count, count > 0)
+
+
+def follow(scales: Scales, step: Step) -> Scales:
+    """The best diagonal after each step, for a quasi-Newton matrix to start from."""
+    scales = _with_sample(scales, step)
+    return scales._replace(diagonal=_fitted(scales, _sums(scales), prior=1))
+
+
+def review(scales: Scales, step: Step) -> Scales:
+    """A new diagonal only where it is much better, since any change ruins conjugacy."""
+    scales = _with_sample(scales, step)
+    sums = _sums(scales)
+    adopted = (sums.misfit > _WORTH_A_RESTART) & (scales.samples >= 3)
+    diagonal = xla.when(
+        adopted,
+        lambda old: _fitted(scales._replace(diagonal=old), sums, 0.1),
+        scales.diagonal,
+    )
+    wait = jnp.minimum(scales.samples**2 // 6, _LONGEST_GAP)
+    return scales._replace(diagonal=diagonal, wait=wait, adopted=adopted)
+
+
+def rescaled(scales: Scales, ratio: Array) -> Scales:
+    """The same evidence, for gradients that are `ratio` times as large."""
+    moved, felt = vectors.combine((1 / ratio, scales.moved)), vectors.combine((ratio, scales.felt))
+    return scales._replace(moved=moved, felt=felt)
+
+
+def guessed(x: Tree, g: Tree) -> Tree:
+    """A first diagonal: `x²`, as far as the gradient bears it out.
+
+    A change of unit makes an entry of `x` large and its gradient small by the same factor. Random
+    weights, coordinates and a tiny number meant as zero show no such link.
+    """
+    known = entrywise(lambda x, g: ((x != 0) & (g != 0)).astype(x.dtype), x, g)
+    size, ease = (entrywise(lambda v: jnp.log(jnp.where(v == 0, 1, jnp.abs(v))), v) for v in (x, g))
+    masked = entrywise(jnp.multiply, known, size)
+    count, a, b, aa, ab = dots(
+        (known, known), (known, size), (known, ease), (masked, size), (masked, ease)
+    )
+    mean = a / jnp.maximum(count, 1)
+    link = jnp.clip(2 * (mean * b - ab) / (aa - mean * a + 1e-3), 0, 1)
+
+    def square(x: Array, size: Array, mean: Array, link: Array) -> Array:
+        most = jnp.log(jnp.finfo(x.dtype).max) / 3
+        return jnp.exp(jnp.clip(jnp.where(x == 0, 0, 2 * link * (size - mean)), -most, most))
+
+    return entrywise(square, x, size, scalars=(mean, link))
+
+
+class _Sums(NamedTuple):
+    gamma: Array  # the multiple of the diagonal that fits best
+    evidence: Array  # per unknown
+    misfit: Array  # 1 if no diagonal fits better
+
+
+def _with_sample(scales: Scales, step: Step) -> Scales:
+    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(step.dy))
+    weight = jnp.where(jnp.isfinite(weight), weight, 0)
+    # The past fades, ever more slowly: curvature changes most early in a run.
+    kept = 1 - 3.0 / (scales.samples.astype(weight.dtype) + 6)
+
+    def add(total: Array, v: Array, weight: Array, kept: Array) -> Array:
+        return jnp.minimum(kept * total + (weight * v) ** 2, jnp.finfo(v.dtype).max)
+
+    return scales._replace(
+        moved=entrywise(add, scales.moved, step.d, scalars=(weight * step.alpha, kept)),
+        felt=entrywise(add, scales.felt, step.y, scalars=(weight, kept)),
+        samples=optax.safe_increment(scales.samples),
+    )
+
+
+def _sums(scales: Scales) -> _Sums:
+    moved, felt, both = dots(
+        (scales.moved, entrywise(jnp.reciprocal, scales.diagonal)),
+        (scales.felt, scales.diagonal),
+        (entrywise(jnp.sqrt, scales.moved), entrywise(jnp.sqrt, scales.felt)),
+    )
+    moved, felt = jnp.sqrt(moved), jnp.sqrt(felt)
+    return _Sums(moved / felt, both / vectors.dimension(scales.felt), moved * felt / both)
+
+
+def _fitted(scales: Scales, sums: _Sums, prior: float) -> Tree:
+    """`√(Σs² / Σy²)`, drawn towards the present diagonal where the evidence is thin."""
+
+    def fit(diagonal: Array, moved: Array, felt: Array, gamma: Array, weight: Array) -> Array:
+        old = gamma * diagonal
+        new = jnp.sqrt(moved + weight * old) / jnp.sqrt(felt + weight / old) / gamma
+        return jnp.where((new > 0) & jnp.isfinite(new), new, diagonal)
+
+    scalars = (sums.gamma, prior * sums.evidence)
+    return entrywise(fit, scales.diagonal, scales.moved, scales.felt, scalars=scalars)
