@@ -95,10 +95,10 @@ def linear_cg(matrix, b, x):
 def self_scaled_bfgs(pairs):
     """The inverse Hessian after these steps, grown before each update where it is too small."""
     s, y = pairs[0]
-    h = np.eye(len(s)) * (s @ y) / (y @ y)
+    h = np.eye(len(s)) * 10 * (s @ y) / (y @ y)  # up to 16 unknowns
     for k, (s, y) in enumerate(pairs):
         if k:
-            h = h / min(1, s @ y / (s @ np.linalg.solve(h, s)))
+            h = h * np.clip(s @ np.linalg.solve(h, s) / (s @ y), 1, 10)
         v = np.eye(len(s)) - np.outer(y, s) / (s @ y)
         h = v.T @ h @ v + np.outer(s, s) / (s @ y)
     return h

@@ -21,8 +21,7 @@ from jaxcg._metric.metric import Learned, Metric
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._problem.start import as_parameters
-from jaxcg._solver import lines
-from jaxcg._wolfe import bracket
+from jaxcg._solver import lines, yardstick
 from jaxcg._wolfe.bracket import ACCEPTED, FAILED, SEARCHING, Search
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _safeguard
@@ -208,16 +207,17 @@ def _step(
         value,
         state.failed,
     )
-    eps, _ = lines.epsilons(value, params)
     afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
-    opening = lines.opening_step(line, vectors.norm(params), lines.FIRST_FRACTION, eps)
-    step = jnp.where(afresh, opening, lines.following_step(rule, previous, line))
+    opening = lines.opening(
+        line, lines.grain(line, vectors.widen(params), params), vectors.epsilon(params)
+    )
+    search = optax.tree.where(afresh, opening, lines.following(rule, previous, line))
 
     # An earlier link of a chain may have changed `updates`; the search needs the true slope.
     true_line = line._replace(gd=lines.slope(line, origin.g))
     # The state hands out the loss after the update, so that point must be an evaluated one.
     settings = dataclasses.replace(rule.line_search, interpolate=False)
-    walk = _search_along(settings, objective, origin, true_line, step, state.count)
+    walk = _search_along(settings, objective, origin, true_line, search, state.count)
     return _displacement(walk.step, line.d, params), CGState(
         count=optax.safe_increment(state.count),
         value=walk.value,
@@ -235,7 +235,7 @@ def _search_along(
     objective: Objective,
     origin: Point,
     line: MethodState,
-    step: Array,
+    search: Search,
     iteration: Array,
 ) -> _Walk:
     """Search to a verdict. A failed search ends on its lowest finite point."""
@@ -245,16 +245,16 @@ def _search_along(
         x = jax.tree.map(jnp.add, origin.x, _displacement(walk.search.step, line.d, origin.x))
         trial = objective(vectors.widen(x))
         value = trial.fun.astype(line.f.dtype)
-        noise = lines.rounding(line.f, lines.epsilons(trial.fun, origin.x)[0])
+        noise = yardstick.rounding(line.f, yardstick.value_epsilon(trial.fun, origin.x))
         gd = lines.slope(line, trial.g)
-        finding = lines.examine(settings, line, walk.search, value, gd, noise, iteration)
+        finding = lines.examine(settings, line, walk.search, value, gd, (noise, noise), iteration)
         better = (finding.verdict == ACCEPTED) | (finding.finite & (value < walk.value))
         best = optax.tree.where(better, (walk.search.step, value, trial.g), walk[2:])
         return _Walk(finding.verdict, finding.search, *best)
 
     downhill = (line.gd < 0) & jnp.isfinite(line.gd) & jnp.isfinite(origin.fun)
     verdict = jnp.where(downhill, SEARCHING, FAILED).astype(jnp.int32)
-    first = _Walk(verdict, bracket.start(step), jnp.zeros_like(step), origin.fun, origin.g)
+    first = _Walk(verdict, search, jnp.zeros_like(search.step), origin.fun, origin.g)
     return lax.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
 
 

@@ -97,7 +97,9 @@ def scipy_method(
             x0.size, gtol, norm, maxiter=200 * x0.size if maxiter is None else maxiter
         )
         rule, metric = wish.resolve(x0, lambda: _HOST_COST)
-        plan = Plan(_with_constants(rule, c1, c2), limits, metric)
+        plan = Plan(
+            _with_constants(rule, c1, c2), limits, dataclasses.replace(metric, takes_audits=True)
+        )
         objective = _HostObjective(fun, jac, args, eps, finite_diff_rel_step)
         iterates = [x0.copy()]
 
@@ -182,7 +184,7 @@ def _blank(plan: Plan, first: Point) -> State:
 @jax.jit
 def _one_pass(plan: Plan, state: State, trial: Point) -> tuple[State, Any]:
     state = loop.absorb(plan, state, trial)
-    return state, loop.trial_point(state)
+    return state, loop.trial_point(plan, state)
 
 
 def _run(

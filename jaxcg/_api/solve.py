@@ -34,6 +34,7 @@ def solve(
     ftol: Number | None = None,
     maxiter: Number | None = None,
     maxfev: Number | None = None,
+    max_step: Number | None = None,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
     callback: Callable[[Iterate], Any] | None = None,
@@ -52,12 +53,13 @@ def solve(
         args: More arguments for `f`. Anything but a tuple is one argument.
         has_aux: Whether `f` returns `(value, aux)`.
         value_and_grad: Called in place of `jax.value_and_grad(f, has_aux=has_aux)`.
-        gtol: Converge when the gradient's norm is at most this. The default suits the dtype and
-            the scale of `f`.
+        gtol: Converge when the gradient's norm is at most this. By default a run converges when
+            it has evidence that `f` cannot be lowered by more than its noise.
         norm: The order of that norm, 1 or more.
         ftol: Also converge when a step changes `f` by less than this fraction.
         maxiter: The most iterations; `50_000 + 200 * n` by default.
         maxfev: The most evaluations.
+        max_step: How far any entry of a trial may lie from its line's origin.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
             or `"diagonal"`, to learn the scale of each unknown while solving.
@@ -85,6 +87,7 @@ def solve(
         ftol=ftol,
         maxiter=maxiter,
         maxfev=maxfev,
+        max_step=max_step,
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,

@@ -36,6 +36,7 @@ class Options(TypedDict, total=False):
     ftol: Number | None
     maxiter: Number | None
     maxfev: Number | None
+    max_step: Number | None
     line_search: LineSearch | str | None
     preconditioner: Preconditioner
     history: int
@@ -84,7 +85,9 @@ class Task:
         """The plan for a run from this point or state."""
         earlier = start.learned if isinstance(start, State) else None
         method, metric = self.request.resolve(point_of(start), objective.cost, earlier)
-        return without_derivatives(Plan(method, self.stopping, metric))
+        return without_derivatives(
+            Plan(method, self.stopping, dataclasses.replace(metric, takes_audits=True))
+        )
 
 
 def task(
@@ -100,6 +103,7 @@ def task(
     ftol: Number | None = None,
     maxiter: Number | None = None,
     maxfev: Number | None = None,
+    max_step: Number | None = None,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
     history: int = 0,
@@ -109,7 +113,7 @@ def task(
     if value_and_grad is None and not callable(f):
         raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
     wish = request(method, line_search, preconditioner)
-    rules = stopping(n, gtol, norm, ftol, maxiter, maxfev)
+    rules = stopping(n, gtol, norm, ftol, maxiter, maxfev, max_step)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history = static_count("history", history, 0)
     return Task(f, args, value_and_grad, wish, rules, flag("has_aux", has_aux), history)

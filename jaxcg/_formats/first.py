@@ -61,4 +61,11 @@ def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
         moved = {("learned", "memory", *path[2:]): v for path, v in ring.items()}
         if all(path in like and np.shape(v) == like[path].shape for path, v in moved.items()):
             leaves |= moved
-    return {path: v for path, v in like.items() if path[0] == "learned"} | leaves
+    new = {path: v for path, v in like.items() if path[0] == "learned"}
+    if ("stall", "sharpness") in leaves:
+        # A retry under way becomes an ordinary search, and no evidence for an audit is in yet.
+        gone = (("stall", name) for name in ("sharpness", "phase", "rounds"))
+        leaves = {path: leaves[path] for path in leaves.keys() - set(gone)}
+        evidence = (path for path in like if path[0] in ("stall", "search"))
+        new |= {path: np.zeros(like[path].shape, like[path].dtype) for path in evidence}
+    return new | leaves

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcg._base import vectors, xla
@@ -21,28 +20,56 @@ class Scales(NamedTuple):
     """A diagonal metric and its evidence. In the sums, each step is divided by its `s·y`."""
 
     diagonal: Tree
-    moved: Tree  # Σ s²
+    moved: Tree  # Σ s², or None if the diagonal is not learned
     felt: Tree  # Σ y²
     samples: Array
     wait: Array  # steps until the next sample
     adopted: Array  # whether the latest step has changed the diagonal under CG
+    audited: Array  # whether the diagonal comes from an audit
 
 
-def blank(x: Tree) -> Scales:
+def blank(x: Tree, learning: bool) -> Scales:
     """The identity, with no evidence."""
     zeros, count = vectors.zeros_like(x), jnp.zeros((), jnp.int32)
-    return Scales(entrywise(lambda v: v + 1, zeros), zeros, zeros, count, count, count > 0)
+    return Scales(
+        entrywise(lambda v: v + 1, zeros),
+        zeros if learning else None,
+        zeros,
+        count,
+        count,
+        count > 0,
+        count > 0,
+    )
 
 
-def follow(scales: Scales, step: Step) -> Scales:
+def sample(scales: Scales, step: Step) -> Scales:
+    """The evidence with one more step."""
+    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(step.dy))
+    weight = jnp.where(jnp.isfinite(weight), weight, 0)
+    # The past fades, ever more slowly: curvature changes most early in a run.
+    kept = 1 - 3 / (scales.samples.astype(weight.dtype) + 6)
+
+    def add(total: Array, v: Array, weight: Array, kept: Array) -> Array:
+        return jnp.minimum(kept * total + (weight * v) ** 2, jnp.finfo(v.dtype).max)
+
+    if scales.moved is not None:
+        moved = entrywise(add, scales.moved, step.d, scalars=(weight * step.alpha, kept))
+        scales = scales._replace(moved=moved)
+    samples = jnp.minimum(scales.samples + 1, 2**15)
+    return scales._replace(
+        felt=entrywise(add, scales.felt, step.y, scalars=(weight, kept)),
+        samples=samples,
+        wait=jnp.minimum(samples**2 // 6, _LONGEST_GAP),
+    )
+
+
+def follow(scales: Scales) -> Scales:
     """The best diagonal after each step, for a quasi-Newton matrix to start from."""
-    scales = _with_sample(scales, step)
     return scales._replace(diagonal=_fitted(scales, _sums(scales), prior=1))
 
 
-def review(scales: Scales, step: Step) -> Scales:
+def review(scales: Scales) -> Scales:
     """A new diagonal only where it is much better, since any change ruins conjugacy."""
-    scales = _with_sample(scales, step)
     sums = _sums(scales)
     adopted = (sums.misfit > _WORTH_A_RESTART) & (scales.samples >= 3)
     diagonal = xla.when(
@@ -50,58 +77,19 @@ def review(scales: Scales, step: Step) -> Scales:
         lambda old: _fitted(scales._replace(diagonal=old), sums, 0.1),
         scales.diagonal,
     )
-    wait = jnp.minimum(scales.samples**2 // 6, _LONGEST_GAP)
-    return scales._replace(diagonal=diagonal, wait=wait, adopted=adopted)
+    return scales._replace(diagonal=diagonal, adopted=adopted)
 
 
 def rescaled(scales: Scales, ratio: Array) -> Scales:
     """The same evidence, for gradients that are `ratio` times as large."""
-    moved, felt = vectors.combine((1 / ratio, scales.moved)), vectors.combine((ratio, scales.felt))
-    return scales._replace(moved=moved, felt=felt)
-
-
-def guessed(x: Tree, g: Tree) -> Tree:
-    """A first diagonal: `x²`, as far as the gradient bears it out.
-
-    A change of unit makes an entry of `x` large and its gradient small by the same factor. Random
-    weights, coordinates and a tiny number meant as zero show no such link.
-    """
-    known = entrywise(lambda x, g: ((x != 0) & (g != 0)).astype(x.dtype), x, g)
-    size, ease = (entrywise(lambda v: jnp.log(jnp.where(v == 0, 1, jnp.abs(v))), v) for v in (x, g))
-    masked = entrywise(jnp.multiply, known, size)
-    count, a, b, aa, ab = dots(
-        (known, known), (known, size), (known, ease), (masked, size), (masked, ease)
-    )
-    mean = a / jnp.maximum(count, 1)
-    link = jnp.clip(2 * (mean * b - ab) / (aa - mean * a + 1e-3), 0, 1)
-
-    def square(x: Array, size: Array, mean: Array, link: Array) -> Array:
-        most = jnp.log(jnp.finfo(x.dtype).max) / 3
-        return jnp.exp(jnp.clip(jnp.where(x == 0, 0, 2 * link * (size - mean)), -most, most))
-
-    return entrywise(square, x, size, scalars=(mean, link))
+    moved = None if scales.moved is None else vectors.combine((1 / ratio, scales.moved))
+    return scales._replace(moved=moved, felt=vectors.combine((ratio, scales.felt)))
 
 
 class _Sums(NamedTuple):
     gamma: Array  # the multiple of the diagonal that fits best
     evidence: Array  # per unknown
     misfit: Array  # 1 if no diagonal fits better
-
-
-def _with_sample(scales: Scales, step: Step) -> Scales:
-    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(step.dy))
-    weight = jnp.where(jnp.isfinite(weight), weight, 0)
-    # The past fades, ever more slowly: curvature changes most early in a run.
-    kept = 1 - 3.0 / (scales.samples.astype(weight.dtype) + 6)
-
-    def add(total: Array, v: Array, weight: Array, kept: Array) -> Array:
-        return jnp.minimum(kept * total + (weight * v) ** 2, jnp.finfo(v.dtype).max)
-
-    return scales._replace(
-        moved=entrywise(add, scales.moved, step.d, scalars=(weight * step.alpha, kept)),
-        felt=entrywise(add, scales.felt, step.y, scalars=(weight, kept)),
-        samples=optax.safe_increment(scales.samples),
-    )
 
 
 def _sums(scales: Scales) -> _Sums:

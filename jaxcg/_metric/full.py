@@ -15,6 +15,9 @@ from jaxcg._metric.step import Base, Step
 
 # The state that goes in, the one that comes out, and one in the making.
 _COPIES = 3
+_MOST_GROWTH = 10
+# So few unknowns can afford a step for each eigenvalue that starts too large.
+_FEW = 16
 
 
 class Matrix(NamedTuple):
@@ -61,9 +64,10 @@ class Full:
             hy, hg = xla.matrix_times(h, y, g)
 
         # BFGS shrinks a large eigenvalue in one step, but takes many to grow a small one. So H
-        # first grows by s·H⁻¹s / s·y wherever that is above 1.
+        # starts on the large side, and grows by s·H⁻¹s / s·y wherever that is above 1.
         yhy, ghy, gs = vectors.dots((y, hy), (g, hy), (g, s))
-        growth = jnp.where(afresh, 1 / yhy, jnp.maximum(1, step.alpha * (-step.g0d / step.dy)))
+        growth = jnp.clip(step.alpha * (-step.g0d / step.dy), 1, _MOST_GROWTH)
+        growth = jnp.where(afresh, (_MOST_GROWTH if len(g) <= _FEW else 1) / yhy, growth)
         growth = jnp.where(curved, growth, 1)
         along = (1 + growth * yhy) / 2
         u = along * s - growth * hy

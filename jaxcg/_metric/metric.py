@@ -12,18 +12,20 @@ from jax import Array, lax
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._metric import diagonal
+from jaxcg._metric import diagonal, opinions
 from jaxcg._metric.diagonal import Scales
 from jaxcg._metric.step import Base, Memory, Step
 from jaxcg._problem.objective import checked_like
 
+# The diagonal that a restart takes. The first three are numbered as the phases of an audit.
+OWN, BY_CURVATURE, BY_SIZE, KEEP = range(4)
 _STATIC = {"static": True}
 
 
 class Learned(NamedTuple):
     """A metric's state."""
 
-    scales: Scales | None
+    scales: Any  # `Scales`, unless the metric has no use for a diagonal
     memory: Any
 
 
@@ -36,6 +38,7 @@ class Metric:
     memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
     learns_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)
     guesses_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)
+    takes_audits: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def name(self) -> str:
@@ -46,35 +49,61 @@ class Metric:
 
     def blank(self, x: Tree) -> Learned:
         """The state before any step."""
-        scales = diagonal.blank(x) if self.learns_diagonal or self.guesses_diagonal else None
+        scales = (
+            diagonal.blank(x, self.learns_diagonal)
+            if self.learns_diagonal or self.takes_audits
+            else None
+        )
         return Learned(scales, None if self.memory is None else self.memory.blank(x))
 
     def base(self, learned: Learned, x: Tree, scale: Array) -> Base | None:
         """The metric at `x` without its memory, for gradients times `scale`. None is `I`."""
         given, scales = self.given, learned.scales
+
+        def scaled(g: Tree) -> Tree:
+            return entrywise(jnp.multiply, scales.diagonal, g)
+
+        def as_given(g: Tree) -> Tree:
+            z = _call(given, x, combine((1 / scale, g)))
+            return z if scales is None else optax.tree.where(scales.audited, scaled(g), z)
+
         if given is not None:
-            return Base(lambda g: _call(given, x, combine((1 / scale, g))), False)
-        if scales is not None:
-            return Base(lambda g: entrywise(jnp.multiply, scales.diagonal, g), True)
-        return None
+            return Base(as_given, False)
+        return None if scales is None else Base(scaled, True)
 
     def observe(self, scales: Any, step: Callable[[], Step], happened: Array) -> Any:
         """The scales after a step, if one happened. It is formed only if they sample it."""
-        if not self.learns_diagonal:
-            return scales
-        if self.memory is not None:
-            return optax.tree.where(happened, diagonal.follow(scales, step()), scales)
-        due = happened & (scales.wait <= 0)
-        scales = scales._replace(wait=scales.wait - happened.astype(jnp.int32), adopted=due & False)
-        return xla.when(due, lambda old: diagonal.review(old, step()), scales)
-
-    def restarted(self, scales: Any, x: Tree, g: Tree, ratio: Array) -> Any:
-        """The scales for a restart at `x`, where gradients become `ratio` times as large."""
         if scales is None:
             return None
-        if self.guesses_diagonal:
-            scales = scales._replace(diagonal=diagonal.guessed(x, g))
-        return diagonal.rescaled(scales, ratio)
+
+        def sampled(scales: Scales) -> Scales:
+            scales = diagonal.sample(scales, step())
+            if not self.learns_diagonal:
+                return scales
+            return diagonal.review(scales) if self.memory is None else diagonal.follow(scales)
+
+        if self.memory is not None:
+            return optax.tree.where(happened, sampled(scales), scales)
+        due = happened & (scales.wait <= 0)
+        scales = scales._replace(wait=scales.wait - happened.astype(jnp.int32), adopted=due & False)
+        return xla.when(due, sampled, scales)
+
+    def restarted(
+        self, scales: Scales, x: Tree, g: Tree, ratio: Array, opinion: Array, span: Array
+    ) -> Scales:
+        """The scales for a restart at `x`, where gradients become `ratio` times as large."""
+        scales = diagonal.rescaled(scales, ratio)
+        own = opinions.guessed(x, g) if self.guesses_diagonal else entrywise(jnp.ones_like, x)
+        felt = opinions.by_curvature(scales.felt, g, span)
+        chosen = scales.diagonal
+        for code, choice in (
+            (OWN, own),
+            (BY_CURVATURE, felt),
+            (BY_SIZE, opinions.by_size(x, felt, span)),
+        ):
+            chosen = optax.tree.where(opinion == code, choice, chosen)
+        audited = jnp.where(opinion == KEEP, scales.audited, opinion != OWN)
+        return scales._replace(diagonal=chosen, audited=audited)
 
     def on_bundles(self, bundler: Bundler) -> "Metric":
         """The same metric, for bundled vectors. The user's function still sees the user's tree."""
@@ -89,5 +118,5 @@ class Metric:
         return dataclasses.replace(self, given=bundled)
 
 
-def _call(given: Callable[[Tree, Tree], Tree], x: Tree, g: Tree) -> Tree:
+def _call(given: Any, x: Tree, g: Tree) -> Tree:
     return lax.stop_gradient(checked_like(given(x, g), g, "preconditioner"))

@@ -8,11 +8,13 @@ from jax import Array
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._solver import lines, stalls
+from jaxcg._metric.metric import KEEP
+from jaxcg._solver import lines, stalls, yardstick
 from jaxcg._solver.lines import Finding
-from jaxcg._solver.stalls import Stall
+from jaxcg._solver.stalls import Outcome, Stall, Verdict
 from jaxcg._solver.state import Plan, Start, State
 from jaxcg._solver.stopping import Stopping
+from jaxcg._solver.yardstick import Yardstick
 from jaxcg._wolfe.bracket import ACCEPTED, FAILED, INTERPOLATED, SEARCHING, UNBOUNDED, Search
 from jaxcg.methods import _safeguard
 
@@ -31,22 +33,11 @@ class Reading(NamedTuple):
     gnorm: Array
 
 
-class Yardstick(NamedTuple):
-    """What a trial is measured against."""
-
-    target: Array  # the gradient norm that counts as converged
-    rounding: Array  # of the best value
-    noise: Array  # in values along the line
-    ceiling: Array  # the value that no iterate may exceed
-    allowance: Array  # how far an interpolating search lets an iterate rise
-
-
 class Acceptance(NamedTuple):
     """What becomes of the trial."""
 
     stepped: Array  # whether it is the next iterate
     reported: Array  # whether it is the point to report: an iterate, or the lowest point so far
-    futile: Array  # whether it comes from a retry, and improves on nothing
     best: Reading  # of the point to report
 
 
@@ -54,8 +45,8 @@ class Ending(NamedTuple):
     """The reasons for which the run may end here."""
 
     converged: Array
-    exhausted: Array  # no retry makes progress
-    stationary: Array  # to working precision
+    exhausted: Array  # no audit leads to progress
+    blocked: Array  # by something other than noise
     bad_start: Array
 
 
@@ -63,8 +54,9 @@ class Move(NamedTuple):
     """What to do with the line."""
 
     kind: Array  # STAY on it, TURN at the end of its search, or RESTART at the best point
+    opinion: Array  # the diagonal that a restart takes
     interpolated: Array  # whether a turn is made at an interpolated point
-    share: Array  # how far that lies beyond the trial, as a share of the trial's step
+    reach: Array  # its step over the trial's
     slope: Array  # the scaled g·d there
     f: Array  # the value at the new origin
     scale: Array  # of the gradient there
@@ -84,47 +76,57 @@ class Decision(NamedTuple):
 
 def decide(plan: Plan, state: State, trial: Reading, gd: Array) -> Decision:
     """The decision on a trial whose scaled gradient has the product `gd` with the direction."""
-    first, line = state.nfev == 0, state.line
+    first, line, rules = state.nfev == 0, state.line, plan.stopping
     start = optax.tree.where(first, Start(*trial, state.start.length), state.start)
     best = optax.tree.where(first, trial, Reading(state.fun.astype(line.f.dtype), state.gnorm))
-    yardstick = _yardstick(plan, state, start, best)
+    eps = yardstick.value_epsilon(state.fun, state.x)
+    measures = yardstick.of(start.fun, best.fun, state.stall.grain, state.stall.noise, eps)
+    target, auditing = rules.target(best.gnorm), state.stall.phase != stalls.NORMAL
 
-    finding = judge(plan, state, trial, gd, yardstick)
-    retrying = state.stall.phase != stalls.NORMAL
-    taken = accept(finding, trial, best, yardstick, retrying, plan.method.line_search.interpolate)
-    stall, exhausted = notice_stall(state, finding, taken.best, start, yardstick)
-    move = choose_move(state, finding, trial, gd, taken, stall)
-
+    finding = judge(plan, state, trial, gd, measures)
+    # An interpolated gradient can be exactly 0, as it is in one unknown. The trial is then there.
+    stands_in = (trial.gnorm <= target) | (state.estimated & (line.gd == 0) & ~auditing)
+    taken = accept(
+        finding,
+        trial,
+        best,
+        measures,
+        auditing,
+        stands_in & (state.estimated | plan.method.line_search.interpolate),
+    )
     nit = state.nit + (taken.stepped & ~first).astype(jnp.int32)
-    settled = taken.stepped & (move.kind == TURN) & plan.stopping.values_settled(line.f, move.f)
-    flat = (taken.stepped | (move.kind == RESTART)) & (taken.best.gnorm <= yardstick.target)
+    stall, verdict = notice_stall(state, finding, taken.best, measures, rules, nit)
+    move = choose_move(state, finding, trial, gd, taken.best, verdict.restart, stall.phase)
+
+    settled = taken.stepped & (move.kind == TURN) & rules.values_settled(line.f, move.f)
+    flat = (taken.stepped | (move.kind == RESTART)) & (taken.best.gnorm <= target)
     ending = Ending(
-        converged=settled | flat,
-        exhausted=exhausted,
-        stationary=stalls.is_stationary(stall, lines.epsilons(state.fun, state.x)[1]),
+        converged=settled | flat | verdict.certain,
+        exhausted=verdict.exhausted,
+        blocked=stall.blocked & (stall.noise == 0),
         bad_start=first & ~(finding.finite & jnp.isfinite(start.length)),
     )
-    status = set_status(plan.stopping, finding.verdict, ending, nit, state.nfev + 1)
+    limit = within_limits(rules, nit, state.nfev + 1, stall.phase)
+    status = set_status(limit, finding.verdict, ending)
     return Decision(nit, status, start, finding.search, stall, taken, move)
 
 
-def judge(plan: Plan, state: State, trial: Reading, gd: Array, yardstick: Yardstick) -> Finding:
+def judge(plan: Plan, state: State, trial: Reading, gd: Array, measures: Yardstick) -> Finding:
     """The search's verdict on the trial. The start is accepted as it is."""
     line = state.line
     # After a restart, α = 0, the next step must be an evaluated one, or the run could cycle.
-    may_interpolate = (line.alpha > 0) | (state.nfev == 1)
+    may_interpolate = (line.alpha > 0) | (state.nfev <= 2)
     finding = lines.examine(
         plan.method.line_search,
         line,
         state.search,
         trial.fun,
         gd,
-        yardstick.noise,
+        (measures.noise, measures.blur),
         state.nit,
-        yardstick.ceiling,
+        measures.ceiling,
         may_interpolate,
     )
-    # An interpolated gradient can be exactly 0, as it is in one unknown, and then there is no line.
     astray = state.estimated & (_is_lost(finding) | (line.gd == 0))
     verdict = jnp.where(state.nfev == 0, ACCEPTED, jnp.where(astray, ASTRAY, finding.verdict))
     return finding._replace(verdict=xla.computed_once(verdict))
@@ -134,62 +136,93 @@ def accept(
     finding: Finding,
     trial: Reading,
     best: Reading,
-    yardstick: Yardstick,
-    retrying: Array,
-    interpolating: bool,
+    measures: Yardstick,
+    auditing: Array,
+    wanted: Array,
 ) -> Acceptance:
-    """Whether the trial becomes an iterate, and whether it replaces the best point."""
-    stepped = finding.verdict == ACCEPTED
-    sound = finding.finite & (trial.fun <= yardstick.ceiling)
-    if interpolating:
-        no_worse = sound & (trial.fun <= best.fun + yardstick.noise + yardstick.allowance)
-        stands_in = (finding.verdict == INTERPOLATED) | (trial.gnorm <= yardstick.target)
-        stepped |= no_worse & stands_in
-    # A retry must not trade the best point for one that is merely as low.
-    futile = retrying & (trial.fun >= best.fun - yardstick.rounding) & (trial.gnorm >= best.gnorm)
-    stepped &= ~futile
-    reported = stepped | (sound & (trial.fun < best.fun - yardstick.noise))
-    return Acceptance(stepped, reported, futile, optax.tree.where(reported, trial, best))
+    """Whether the trial becomes an iterate, and whether it replaces the best point.
+
+    A `wanted` trial needs only to be no worse. So does one that stands in for an interpolated
+    point. An audit makes no iterates otherwise.
+    """
+    sound = finding.finite & (trial.fun <= measures.ceiling)
+    no_worse = sound & (trial.fun <= best.fun + measures.noise)
+    arrived = (finding.verdict == ACCEPTED) | (no_worse & (finding.verdict == INTERPOLATED))
+    stepped = (arrived & ~auditing) | (no_worse & wanted)
+    reported = stepped | (sound & (trial.fun < best.fun - measures.noise))
+    return Acceptance(stepped, reported, optax.tree.where(reported, trial, best))
 
 
 def notice_stall(
-    state: State, finding: Finding, best: Reading, start: Start, yardstick: Yardstick
-) -> tuple[Stall, Array]:
-    """The evidence of progress after this trial, and whether to give up."""
-    f_eps, eps = lines.epsilons(state.fun, state.x)
-    failed, ended = finding.verdict == FAILED, finding.verdict != SEARCHING
-    stall = stalls.after_trial(state.stall, finding.sample)
-    patience = stalls.patience(vectors.dimension(state.x), state.nfev)
-    judged, give_up = stalls.after_search(stall, *best, failed, yardstick.rounding, patience, eps)
-    most_noise = f_eps**0.5 * jnp.abs(best.fun) + lines.rounding(start.fun, f_eps)
-    unit = lines.slope_unit(state.line)
-    judged = stalls.with_noise(judged, finding.search, unit, failed, most_noise)
-    return optax.tree.where(ended, judged, stall), give_up & ended
+    state: State, finding: Finding, best: Reading, measures: Yardstick, rules: Stopping, nit: Array
+) -> tuple[Stall, Verdict]:
+    """The evidence of progress after this trial, and what it calls for."""
+    search, unit = finding.search, lines.slope_unit(state.line)
+    failed, astray = finding.verdict == FAILED, finding.verdict == ASTRAY
+    # A step that max_step has cut says nothing of what the line has left.
+    cut = (finding.sample.step >= search.longest) & (finding.sample.slope < -0.5)
+    # A run ends on an evaluated point, so outside an audit the trial's own distance counts too.
+    step = jnp.maximum(
+        search.step, jnp.where(state.stall.phase == stalls.NORMAL, finding.sample.step, 0)
+    )
+    gain = jnp.where(cut, jnp.inf, step * unit / 2)
+    outcome = Outcome(
+        gain=jnp.where(failed | astray, 0, gain),
+        failed=failed,
+        lost=astray,
+        sharpness=search.steepest,
+        roughness=jnp.where(failed, search.roughness * unit, 0),
+        fun=best.fun,
+        gnorm=best.gnorm,
+    )
+    pace = stalls.pace(vectors.dimension(state.x), state.nfev, rules.gtol_given == 0)
+    # The last iteration allowed may be the one that finishes a quadratic.
+    last_chance = (nit >= rules.maxiter) & (best.gnorm <= 1e-9 * state.start.gnorm) & pace.by_gain
+    pace = pace._replace(
+        window=pace.window + state.estimated.astype(jnp.int32),
+        patience=jnp.where(last_chance, -1, pace.patience),
+    )
+    stall = state.stall._replace(idle=state.stall.idle + 1)
+    judged, verdict = stalls.after_search(stall, outcome, measures, pace)
+    ended = (finding.verdict != SEARCHING) & (state.nfev > 0)
+    return optax.tree.where(ended, judged, stall), Verdict(*(ended & v for v in verdict))
 
 
 def choose_move(
-    state: State, finding: Finding, trial: Reading, gd: Array, taken: Acceptance, stall: Stall
+    state: State,
+    finding: Finding,
+    trial: Reading,
+    gd: Array,
+    best: Reading,
+    audit: Array,
+    phase: Array,
 ) -> Move:
-    """Stay on the line while its search goes on; then turn, or after any trouble restart."""
-    line, verdict = state.line, finding.verdict
-    scale = _safeguard.safe_scale(line, taken.best.gnorm)
+    """Stay on the line while its search goes on; then turn, or restart for an audit or trouble."""
+    line, verdict, first = state.line, finding.verdict, state.nfev == 0
+    scale = _safeguard.safe_scale(line, best.gnorm)
     arrived = (verdict == ACCEPTED) | (verdict == INTERPOLATED)
-    smooth = (state.nfev > 0) & (stall.phase == stalls.NORMAL) & ~taken.futile
-    turning = arrived & smooth & (scale == line.scale)
+    turning = arrived & ~first & ~audit & (scale == line.scale)
     kind = jnp.where(turning, TURN, jnp.where(verdict == SEARCHING, STAY, RESTART))
     interpolated = turning & (verdict == INTERPOLATED)
-    share, change = optax.tree.where(interpolated, _beyond(finding), (0, 0))
-    f = jnp.where(turning, trial.fun + change * lines.slope_unit(line), taken.best.fun)
-    return Move(kind.astype(jnp.int32), interpolated, share, gd + share * (gd - line.gd), f, scale)
+    reach = jnp.where(interpolated, finding.search.step / finding.sample.step, 1)
+    value = jnp.where(interpolated, _value_at(reach, finding, state), trial.fun)
+    return Move(
+        kind=kind.astype(jnp.int32),
+        opinion=jnp.where(audit | first, phase, KEEP),
+        interpolated=interpolated,
+        reach=reach,
+        slope=reach * gd + (1 - reach) * line.gd,
+        f=jnp.where(turning, value, best.fun),
+        scale=scale,
+    )
 
 
-def set_status(rules: Stopping, verdict: Array, ending: Ending, nit: Array, nfev: Array) -> Array:
-    """RUNNING, or why the run ends."""
-    status = within_limits(rules, nit, nfev)
+def set_status(limit: Array, verdict: Array, ending: Ending) -> Array:
+    """Why the run ends; else the `limit` that it has reached, or RUNNING."""
+    status = limit
     for outcome, holds in (  # later ones overrule earlier ones
         (Status.PRECISION_LIMIT, ending.exhausted),
-        (Status.LINE_SEARCH_FAILED, ending.exhausted & (verdict == FAILED) & ~ending.stationary),
-        (Status.CONVERGED, ending.exhausted & ending.stationary & (rules.gtol_given == 0)),
+        (Status.LINE_SEARCH_FAILED, ending.exhausted & ending.blocked),
         (Status.CONVERGED, ending.converged),
         (Status.UNBOUNDED, verdict == UNBOUNDED),
         (Status.NONFINITE_START, ending.bad_start),
@@ -198,41 +231,27 @@ def set_status(rules: Stopping, verdict: Array, ending: Ending, nit: Array, nfev
     return status
 
 
-def within_limits(rules: Stopping, nit: Array, nfev: Array) -> Array:
-    """RUNNING, or the limit that these counts have reached."""
+def within_limits(rules: Stopping, nit: Array, nfev: Array, phase: Array) -> Array:
+    """RUNNING, or the limit that these counts have reached. An audit takes no iterations."""
     status = jnp.where(nfev >= rules.maxfev, int(Status.MAX_EVALUATIONS), RUNNING)
-    status = jnp.where(nit >= rules.maxiter, int(Status.MAX_ITERATIONS), status)
-    return status.astype(jnp.int32)
-
-
-def _yardstick(plan: Plan, state: State, start: Start, best: Reading) -> Yardstick:
-    f_eps, eps = lines.epsilons(state.fun, state.x)
-    noise = jnp.maximum(lines.rounding(state.line.f, f_eps), state.stall.noise)
-    epsilon = jnp.asarray(plan.method.line_search.epsilon).astype(best.fun.dtype)
-    return Yardstick(
-        target=plan.stopping.target(start.gnorm, eps),
-        rounding=lines.rounding(best.fun, f_eps),
-        noise=jnp.where(state.nfev == 0, 0, noise),
-        ceiling=start.fun + lines.rounding(start.fun, f_eps),
-        allowance=epsilon * jnp.abs(best.fun),
-    )
+    spent = (nit >= rules.maxiter) & (phase == stalls.NORMAL)
+    return jnp.where(spent, int(Status.MAX_ITERATIONS), status).astype(jnp.int32)
 
 
 def _is_lost(finding: Finding) -> Array:
     search = finding.search
-    shrinking = (search.trials >= _TRIALS_BEFORE_DOUBT) & (search.short.step == 0)
+    shrinking = (search.trials - search.probes >= _TRIALS_BEFORE_DOUBT) & (search.short.step == 0)
     return (finding.verdict == FAILED) | ((finding.verdict == SEARCHING) & shrinking)
 
 
-def _beyond(finding: Finding) -> tuple[Array, Array]:
-    """How far an interpolated step goes past the trial, and what that changes `f` by.
+def _value_at(reach: Array, finding: Finding, state: State) -> Array:
+    """`f` at an interpolated step.
 
     Between origin and trial, `f` follows the cubic through both. A parabola through the trial
     alone can be wrong by more than a short step's whole decrease, which provokes restarts. Beyond
     the trial it is that parabola, so that errors in earlier estimates of `f` do not grow.
     """
-    trial = finding.sample
-    share = finding.search.step / trial.step - 1
-    parabola = share * trial.step * (trial.slope + share * (trial.slope + 1) / 2)
-    misfit, back = trial.rise - trial.step * (trial.slope - 1) / 2, jnp.maximum(-share, 0)
-    return share, parabola - misfit * back**2 * (3 - 2 * back)
+    sample, unit = finding.sample, lines.slope_unit(state.line)
+    misfit, near = sample.rise - sample.step * (sample.slope - 1) / 2, jnp.minimum(reach, 1)
+    parabola = reach * sample.step * (reach * (sample.slope + 1) / 2 - 1)
+    return state.line.f + unit * (parabola + misfit * near**2 * (3 - 2 * near))

@@ -8,14 +8,11 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree
-from jaxcg._wolfe import bracket
+from jaxcg._wolfe import bracket, probes
 from jaxcg._wolfe.bracket import Search, Slack
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg._wolfe.interpolation import Sample
-from jaxcg.methods._record import ROUNDING_ULPS, Method, MethodState
-
-# The very first trial moves x by this share of its length.
-FIRST_FRACTION = 0.25
+from jaxcg.methods._record import Method, MethodState
 
 
 class Finding(NamedTuple):
@@ -25,18 +22,6 @@ class Finding(NamedTuple):
     search: Search
     sample: Sample
     finite: Array  # whether the value and the gradient are
-
-
-def epsilons(fun: Array, x: Tree) -> tuple[float, float]:
-    """The machine epsilon of values, and the coarsest one in the whole problem."""
-    f_eps = max(vectors.epsilon(fun), min(vectors.epsilon(x), float(jnp.finfo(jnp.float32).eps)))
-    return f_eps, max(f_eps, vectors.epsilon(x))
-
-
-def rounding(value: Array, eps: float) -> Array:
-    """How far rounding may have moved a value of this size."""
-    # Half precision has too few bits to give up four of them.
-    return (ROUNDING_ULPS if eps < 1e-5 else 2) * eps * jnp.abs(value)
 
 
 def slope(line: MethodState, g: Tree) -> Array:
@@ -49,24 +34,52 @@ def slope_unit(line: MethodState) -> Array:
     return -line.gd / line.scale
 
 
-def opening_step(line: MethodState, length: Array, fraction: Array | float, eps: float) -> Array:
-    """A step with no earlier one to go by, in units that the problem itself supplies.
+def grain(line: MethodState, x: Tree, like: Tree) -> Array:
+    """What `f` changes by when `x` is rounded to the dtypes of `like`."""
+    gradient = vectors.entrywise(jnp.abs, line.g)
+    return vectors.dot(_spacing(x, like), gradient) / line.scale
 
-    It moves `x` by a fraction of `length`, and at least far enough for `f` to notice. From
-    `x = 0`, it goes to where the tangent says that `f` has changed by that fraction.
+
+def shortest_step(line: MethodState, x: Tree, like: Tree) -> Array:
+    """A step that just moves `x` to another point."""
+
+    def rate(d: Array, spacing: Array) -> Array:
+        return jnp.abs(d) / jnp.maximum(spacing, jnp.finfo(d.dtype).tiny)
+
+    return _usable(1 / vectors.largest(vectors.entrywise(rate, line.d, _spacing(x, like))), 0)
+
+
+def longest_step(line: MethodState, max_step: Array) -> Array:
+    """The step that moves some entry by `max_step`."""
+    return jnp.asarray(max_step).astype(line.gd.dtype) / vectors.largest(line.d)
+
+
+def opening(line: MethodState, grain: Array, eps: float) -> Search:
+    """The search along a line with no earlier one to go by.
+
+    The sizes of `x` and `f` are guesses at its length, but depend on their origins. So they only
+    set a tiny probe, and limit the jump that its curvature suggests.
     """
-    d_length = jnp.sqrt(line.dd)
-    by_x, by_f = fraction * length / d_length, jnp.abs(line.f) * line.scale / -line.gd
-    step = jnp.where(length > 0, jnp.maximum(by_x, 4 * eps * by_f), fraction * by_f)
-    return _usable(step, _usable(1 / d_length, 1))
+    by_x, by_f = grain / eps / slope_unit(line), 2 * jnp.abs(line.f) / slope_unit(line)
+    by_x = _usable(by_x, _usable(by_f, _usable(1 / jnp.sqrt(line.dd), 1)))
+    most = jnp.clip(_usable(by_f, by_x), eps**0.5 * by_x, jnp.maximum(by_x, 4 * eps * by_f))
+    return bracket.start(eps**0.75 * by_x, probes.OPENING, most / 4)
 
 
-def following_step(method: Method, previous: MethodState, line: MethodState) -> Array:
-    """The first trial along `line`: its minimum, if it is as curved as the previous line."""
+def following(method: Method, previous: MethodState, line: MethodState) -> Search:
+    """The search whose first trial is the line's minimum, if it is as curved as the previous."""
     step = line.alpha * (line.gd / previous.gd) * (previous.dd / line.dd)
     if method.unit_step:
         step = jnp.where(line.age > 0, 1, step)
-    return _usable(step, _usable(line.alpha, 1))
+    return bracket.start(_usable(step, _usable(line.alpha, 1)))
+
+
+def overshooting(line: MethodState, curvature: Array, rise: Array) -> Search:
+    """The search along a line of an audit, whose scaled second derivative is about `curvature`."""
+    goal = rise / slope_unit(line)
+    step = jnp.minimum(goal, jnp.sqrt(goal) * jnp.sqrt(-line.gd / curvature))
+    kind = jnp.where(line.alpha == 0, probes.FIRST_AUDIT, probes.AUDIT)
+    return bracket.start(_usable(step, _usable(goal, 1)), kind, goal)
 
 
 def examine(
@@ -75,7 +88,7 @@ def examine(
     search: Search,
     value: Array,
     gd: Array,
-    noise: Array,
+    noise: tuple[Array, Array],
     iteration: Array,
     ceiling: Array | float = jnp.inf,
     may_interpolate: Array | bool = False,
@@ -92,13 +105,21 @@ def examine(
     lowest = jnp.where(value < -(huge**0.5), -jnp.inf, -huge).astype(dtype)
     sample = Sample(search.step, jnp.maximum(in_slopes(value - line.f), lowest), gd / -line.gd)
     slack = Slack(
-        noise=in_slopes(noise),
+        noise=in_slopes(noise[0]),
+        blur=in_slopes(noise[1]),
         allowance=in_slopes(settings.epsilon * jnp.abs(line.f)),
         eta=in_slopes(1 / (iteration.astype(dtype) + 1) ** 2),
         headroom=in_slopes(ceiling - line.f),
     )
-    verdict, search = bracket.judge(settings, search, sample, slack, jnp.asarray(may_interpolate))
+    verdict, search = probes.judge(settings, search, sample, slack, jnp.asarray(may_interpolate))
     return Finding(verdict, search, sample, jnp.isfinite(value) & jnp.isfinite(gd))
+
+
+def _spacing(x: Tree, like: Tree) -> Tree:
+    def on_leaf(v: Array, model: Array) -> Array:
+        return vectors.entrywise(lambda v: float(jnp.finfo(model.dtype).eps) * jnp.abs(v), v)
+
+    return jax.tree.map(on_leaf, x, like)
 
 
 def _usable(step: Array, fallback: Array | float) -> Array:

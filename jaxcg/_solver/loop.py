@@ -19,6 +19,7 @@ from jaxcg._solver import lines, stalls, turns
 from jaxcg._solver.decision import Acceptance, Reading, decide, within_limits
 from jaxcg._solver.state import History, Plan, Start, State
 from jaxcg._wolfe import bracket
+from jaxcg._wolfe.bracket import Search
 from jaxcg.methods import _safeguard
 from jaxcg.methods._record import bundler_for
 
@@ -53,14 +54,16 @@ def reopen(plan: Plan, state: State) -> State:
     rules = plan.stopping
     gnorm = rules.measure(vectors.widen(state.jac))
     # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
-    unmet = gnorm > 1.00001 * rules.target(state.start.gnorm, lines.epsilons(state.fun, state.x)[1])
+    unmet = gnorm > 1.00001 * rules.target(gnorm)
     tightened = (
         (state.status == int(Status.CONVERGED)) & (rules.gtol_given > 0) & (rules.ftol == 0) & unmet
     )
     resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
     paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))
     status = jnp.where(
-        paused | tightened, within_limits(rules, state.nit, state.nfev), state.status
+        paused | tightened,
+        within_limits(rules, state.nit, state.nfev, state.stall.phase),
+        state.status,
     )
     return state._replace(status=status)
 
@@ -85,19 +88,20 @@ def _run(
 ) -> State:
     return xla.loop(
         lambda now: ~now.done if pause is None else ~now.done & ~pause(now),
-        lambda now: objective(trial_point(now)),
+        lambda now: objective(trial_point(plan, now)),
         lambda now, trial: absorb(plan, now, trial),
         state,
     )
 
 
-def trial_point(state: State) -> Tree:
+def trial_point(plan: Plan, state: State) -> Tree:
     """Where the next pass evaluates."""
-    return vectors.combine((1, state.origin), (state.search.step, state.line.d))
+    return vectors.combine((1, state.origin), (_capped(plan, state).step, state.line.d))
 
 
 def absorb(plan: Plan, state: State, trial: Point) -> State:
-    """The state after the evaluation at `trial_point(state)`."""
+    """The state after the evaluation at `trial_point`."""
+    state = state._replace(search=_capped(plan, state))
     reading = Reading(trial.fun.astype(state.gnorm.dtype), plan.stopping.measure(trial.g))
     decision = decide(plan, state, reading, lines.slope(state.line, trial.g))
     after = _report(state, trial, decision.taken)._replace(
@@ -110,6 +114,14 @@ def absorb(plan: Plan, state: State, trial: Point) -> State:
     )
     history = _record(after, state.search.step, decision.taken.stepped)
     return turns.make(plan, after, trial, decision.move)._replace(history=history)
+
+
+def _capped(plan: Plan, state: State) -> Search:
+    """The search within `max_step`, which may have changed since the state was saved."""
+    longest = jnp.full_like(state.search.step, jnp.inf)
+    if plan.stopping.max_step is not None:
+        longest = lines.longest_step(state.line, plan.stopping.max_step)
+    return state.search._replace(step=jnp.minimum(state.search.step, longest), longest=longest)
 
 
 def _report(state: State, trial: Point, taken: Acceptance) -> State:

@@ -1,9 +1,9 @@
-"""Noticing that a run has stalled, and telling a minimum from a dead end.
+"""Noticing that a run has stalled, and auditing whether that is a minimum.
 
-After a failed search, or many steps without progress, the run goes back to its best point and
-retries twice: along `−g`, then along `−|x|²g`, which frees unknowns of very different sizes. Any
-progress resumes the method. The first retry also measures how the gradient grows a short way
-off. If it grows enormously, the point is stationary as far as rounding can tell.
+A metric that undervalues some unknown makes a run look finished when it is not. So a run that has
+settled, or is stuck, goes back to its best point and takes conjugate steps in two fresh diagonal
+metrics: one from the changes of the gradient, one from the sizes of `x`. If either gains more than
+the noise of `f`, the run goes on in that metric.
 """
 
 from typing import NamedTuple
@@ -12,11 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._wolfe.bracket import Search
-from jaxcg._wolfe.interpolation import Sample
+from jaxcg._solver.yardstick import Yardstick
 
-NORMAL, STEEPEST, RESCALED = range(3)
+NORMAL, BY_CURVATURE, BY_SIZE = range(3)
+# Audits in a row that no real progress follows.
 _MOST_ROUNDS = 3
+# An audit ends early at a step whose gain even this condition number could not lift above noise.
+_WORST_CONDITION = 1e6
+# A probe's slope this many times the origin's shows a minimum. At a kink the two are alike.
+_SHARP = 30
 
 
 class Stall(NamedTuple):
@@ -25,75 +29,106 @@ class Stall(NamedTuple):
     best_fun: Array
     best_gnorm: Array
     idle: Array  # evaluations since either record was last broken
-    phase: Array  # NORMAL, or the retry under way
-    rounds: Array  # pairs of retries since the last progress
-    sharpness: Array  # the largest |φ'(α) / φ'(0)| of the latest retry along −g
-    noise: Array  # the noise in f that failed searches have revealed
+    phase: Array  # NORMAL, or the audit under way
+    rounds: Array  # audits begun since the last progress
+    gain: Array  # by the slopes, over the latest steps
+    steps: Array  # how many those are
+    blocked: Array  # whether a search of this audit has failed on something other than rounding
+    noise: Array  # the roughness of f that searches have come across
+    grain: Array  # what the rounding of x changes f by
+
+
+class Outcome(NamedTuple):
+    """A search that has ended."""
+
+    gain: Array
+    failed: Array
+    lost: Array  # from an interpolated origin that proved wrong
+    sharpness: Array  # the steepest slope that it met, over that at its origin
+    roughness: Array
+    fun: Array  # at the best point
+    gnorm: Array
+
+
+class Pace(NamedTuple):
+    """How long to wait. CG has long plateaus on hard problems, so each grows with the run."""
+
+    window: Array  # steps of negligible gain before an audit
+    patience: Array  # idle evaluations before an audit
+    length: Array  # the most steps in each half of an audit
+    by_gain: Array  # whether the default rule is in force
+
+
+class Verdict(NamedTuple):
+    """What the evidence calls for."""
+
+    restart: Array  # at the best point, in the metric of the new phase
+    certain: Array  # that f cannot be lowered by more than its noise
+    exhausted: Array
 
 
 def blank(dtype: np.dtype) -> Stall:
     """No evidence yet."""
     zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-    return Stall(zero + jnp.inf, zero + jnp.inf, count, count, count, zero, zero)
+    return Stall(
+        zero + jnp.inf, zero + jnp.inf, count, count, count, zero, count, count > 0, zero, zero
+    )
 
 
-def patience(n: int, nfev: Array) -> Array:
-    """How many idle evaluations to allow. CG's gradient has long plateaus on hard problems."""
-    return 30 + min(4 * n, 400) + nfev // 4
-
-
-def probe_fraction(eps: float) -> float:
-    """The relative length of a retry's first step: far above rounding, yet local."""
-    return float(eps**0.25)
-
-
-def is_stationary(stall: Stall, eps: float) -> Array:
-    """Whether the gradient is negligible beside those at the probe's distance."""
-    return stall.sharpness >= 0.5 / eps**0.5
-
-
-def after_trial(stall: Stall, trial: Sample) -> Stall:
-    """The evidence with one more trial."""
-    probing = (stall.phase == STEEPEST) & jnp.isfinite(trial.slope) & jnp.isfinite(trial.rise)
-    sharpness = jnp.maximum(stall.sharpness, jnp.where(probing, jnp.abs(trial.slope), 0))
-    return stall._replace(idle=stall.idle + 1, sharpness=sharpness)
+def pace(n: int, nfev: Array, by_gain: Array) -> Pace:
+    """The waits for a run in `n` unknowns."""
+    patience = 30 + min(4 * n, 400) + nfev // 4
+    return Pace(1 + nfev // 24, patience, jnp.minimum(n, 4 + nfev // 24), by_gain)
 
 
 def after_search(
-    stall: Stall,
-    fun: Array,
-    gnorm: Array,
-    failed: Array,
-    rounding: Array,
-    patience: Array,
-    eps: float,
-) -> tuple[Stall, Array]:
-    """The evidence when a search has ended at this best point, and whether to give up."""
-    lower, flatter = fun < stall.best_fun - rounding, gnorm < 0.9 * stall.best_gnorm
-    progress = (lower | flatter) & ~failed
-    idle = jnp.where(progress | (stall.phase != NORMAL), 0, stall.idle)
-    stuck = (stall.phase == NORMAL) & (failed | (idle > patience))
-    retrying = (stall.phase == STEEPEST) & ~progress
-    round_over = (stall.phase == RESCALED) & ~progress
-    rounds = jnp.where(progress, 0, stall.rounds + round_over.astype(jnp.int32))
-    give_up = round_over & (failed | is_stationary(stall, eps) | (rounds >= _MOST_ROUNDS))
-    stall = stall._replace(
-        best_fun=jnp.where(lower, fun, stall.best_fun),
-        best_gnorm=jnp.where(lower | flatter, gnorm, stall.best_gnorm),
-        idle=idle,
-        phase=jnp.where(stuck, STEEPEST, jnp.where(retrying, RESCALED, NORMAL)).astype(jnp.int32),
-        rounds=rounds,
-        sharpness=jnp.where(stuck, 0, stall.sharpness),
+    stall: Stall, outcome: Outcome, yardstick: Yardstick, pace: Pace
+) -> tuple[Stall, Verdict]:
+    """The evidence when a search has ended."""
+    auditing, noise_before = stall.phase != NORMAL, stall.noise
+    stall = _with_records(stall, outcome, yardstick, pace.by_gain)
+    gain, steps = stall.gain + outcome.gain, stall.steps + 1
+
+    quiet = (gain <= yardstick.negligible) & ~outcome.lost
+    settled = pace.by_gain & quiet & (steps >= pace.window)
+    begins = ~auditing & (settled | outcome.failed | (stall.idle > pace.patience))
+
+    # Promises that have twice come to nothing were noise, if they are small.
+    gained = auditing & (gain > jnp.where(stall.rounds > 2, yardstick.doubt, yardstick.noise))
+    spent = (steps >= pace.length) | (outcome.gain * _WORST_CONDITION <= yardstick.noise)
+    ends = auditing & ~gained & (spent | outcome.failed)
+    unexplained = (outcome.sharpness < _SHARP) | (outcome.roughness > yardstick.most_noise)
+    blocked = auditing & (stall.blocked | (outcome.failed & unexplained))
+    over = ends & (stall.phase == BY_SIZE)
+
+    # A blocked audit is worth repeating only if it has found more noise to allow for.
+    hopeless = blocked & (stall.noise <= noise_before)
+    exhausted = (over & (hopeless | (stall.rounds >= _MOST_ROUNDS))) | (
+        stall.rounds > _MOST_ROUNDS + 1
     )
-    return stall, give_up
+    phase = jnp.where(gained | over, NORMAL, stall.phase + (begins | ends).astype(jnp.int32))
+    goes_on = (phase == stall.phase) & (auditing | quiet)
+    stall = stall._replace(
+        idle=jnp.where(auditing, 0, stall.idle),
+        phase=phase,
+        rounds=stall.rounds + begins.astype(jnp.int32),
+        gain=jnp.where(goes_on, gain, 0),
+        steps=jnp.where(goes_on, steps, 0),
+        blocked=blocked,
+    )
+    return stall, Verdict(begins | ends, over & ~blocked & pace.by_gain, exhausted)
 
 
-def with_noise(stall: Stall, search: Search, unit: Array, failed: Array, most: Array) -> Stall:
-    """The evidence with the noise that a failed search shows: the gap across its bracket.
-
-    Cancellation inside `f` can make that far larger than the rounding of the result. A gap above
-    `most` is a real jump.
-    """
-    gap = 4 * jnp.abs(search.long.rise - search.short.rise) * unit
-    noise = jnp.where(failed & (gap <= most), jnp.maximum(gap, stall.noise), stall.noise)
-    return stall._replace(noise=jnp.minimum(noise, most))
+def _with_records(stall: Stall, outcome: Outcome, yardstick: Yardstick, by_gain: Array) -> Stall:
+    lower = outcome.fun < stall.best_fun - yardstick.noise
+    flatter = outcome.gnorm < 0.9 * stall.best_gnorm
+    # Noise found on the way down says nothing about a far lower value.
+    noise = jnp.where(outcome.gain > 100 * stall.noise, 0, stall.noise)
+    found = jnp.where(2 * outcome.roughness > yardstick.noise, 2 * outcome.roughness, 0)
+    return stall._replace(
+        best_fun=jnp.where(lower, outcome.fun, stall.best_fun),
+        best_gnorm=jnp.where(lower | flatter, outcome.gnorm, stall.best_gnorm),
+        idle=jnp.where(lower | flatter, 0, stall.idle),
+        rounds=jnp.where((lower | (flatter & ~by_gain)) & ~outcome.failed, 0, stall.rounds),
+        noise=jnp.maximum(noise, jnp.minimum(found, yardstick.most_noise)),
+    )

@@ -26,7 +26,7 @@ class Plan:
 
 
 class Start(NamedTuple):
-    """The sizes at `x0`, which set the units of the default tolerance."""
+    """The sizes at `x0`."""
 
     fun: Array
     gnorm: Array

@@ -24,6 +24,7 @@ class Stopping:
     ftol: Number
     maxiter: Number
     maxfev: Number
+    max_step: Number | None
     traced_order: Number | None
     order: float | None = dataclasses.field(metadata={"static": True})
 
@@ -35,13 +36,9 @@ class Stopping:
             return vectors.norm(g, int(self.order))
         return vectors.norm(g, jnp.asarray(self.traced_order).astype(vectors.scalar_dtype(g)))
 
-    def target(self, first_gnorm: Array, eps: float) -> Array:
-        """The gradient norm that counts as converged."""
-        # Relative, so that a tiny f does not pass at its start; capped, so that a huge gradient
-        # at a distant start does not make the tolerance lax.
-        relative, cap = (1e-9, 1e-7) if eps < 1e-10 else (2e-6, 1e-5)
-        default = jnp.minimum(relative * first_gnorm, cap)
-        return jnp.where(self.gtol_given > 0, jnp.asarray(self.gtol).astype(default.dtype), default)
+    def target(self, like: Array) -> Array:
+        """The gradient norm that counts as converged without an audit: by default, only 0."""
+        return jnp.asarray(self.gtol).astype(like.dtype)
 
     def values_settled(self, f0: Array, f: Array) -> Array:
         """Himmelblau's rule, with its threshold."""
@@ -56,6 +53,7 @@ def stopping(
     ftol: Number | None = None,
     maxiter: Number | None = None,
     maxfev: Number | None = None,
+    max_step: Number | None = None,
 ) -> Stopping:
     """The checked rules for a problem in `n` unknowns."""
     order = in_range("norm", norm, 1, ends="[]")
@@ -66,6 +64,7 @@ def stopping(
         ftol=0.0 if ftol is None else in_range("ftol", ftol, ends="[]"),
         maxiter=_limit("maxiter", 50_000 + 200 * n if maxiter is None else maxiter, 0),
         maxfev=_limit("maxfev", math.inf if maxfev is None else maxfev, 1),
+        max_step=None if max_step is None else in_range("max_step", max_step, ends="(]"),
         traced_order=None if has_own_code else order,
         order=order if has_own_code else None,
     )

@@ -33,21 +33,34 @@ class Search(NamedTuple):
     long: Sample  # its step is infinite until a trial has gone too far
     trials: Array
     repeats: Array  # trials that rounding made equal to an end of the bracket
+    shortest: Array  # steps closer than this may round to one point
+    longest: Array  # no trial goes further
+    steepest: Array  # the largest slope met
+    roughness: Array  # the most by which a value has defied the slopes on both sides
+    probe: Array  # what kind of probe the next trial is, if any
+    probes: Array  # how many of the trials were probes
+    goal: Array  # the size that the probe works towards
 
 
 class Slack(NamedTuple):
     """By how much a value may miss the decrease condition."""
 
     noise: Array  # the rounding of f
+    blur: Array  # the most by which values may contradict slopes through cancellation
     allowance: Array  # ε|φ(0)|
     eta: Array  # 1/k²
     headroom: Array  # the rise that nothing may exceed
 
 
-def start(step: Array) -> Search:
+def start(step: Array, probe: Array | int = 0, goal: Array | float = 0) -> Search:
     """A search whose first trial is `step`."""
     origin, count = _origin(step), jnp.zeros((), jnp.int32)
-    return Search(step, origin, origin._replace(step=jnp.full_like(step, jnp.inf)), count, count)
+    zero, far = origin.step, jnp.full_like(step, jnp.inf)
+    limits, evidence = (zero, far), (zero, zero)
+    probing = (count + jnp.asarray(probe, jnp.int32), count, zero + goal)
+    return Search(
+        step, origin, origin._replace(step=far), count, count, *limits, *evidence, *probing
+    )
 
 
 def judge(
@@ -61,36 +74,46 @@ def judge(
     plunged = trial.rise < -huge
     finite = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope)
     trial = Sample(trial.step, *optax.tree.where(finite, trial[1:], (jnp.inf, -1)))
-    count = search.trials.astype(trial.step.dtype)
-    blur = slack.noise + slack.allowance
+    count = (search.trials - search.probes).astype(trial.step.dtype)
+    fine, blur = slack.noise + slack.allowance, slack.blur + slack.allowance
 
     rise = rise_between(_origin(trial.step), trial, slack.noise)
-    decreased = _decreased(settings, trial._replace(rise=rise), slack)
+    decreased = _decreased(
+        settings, trial._replace(rise=rise_between(_origin(trial.step), trial, slack.blur)), slack
+    )
     decreased &= trial.rise <= slack.headroom
     flattened = (-settings.sigma1 <= trial.slope) & (trial.slope <= settings.sigma2)
     miss = trial.slope + 1 - settings.aim
     misfit = jnp.abs(rise / trial.step - (trial.slope - 1) / 2)
     # On a parabola one more trial is exact, and exact steps are what keeps directions conjugate.
-    parabola = (count < 4) & (misfit < 1e-6 + blur / trial.step)
+    parabola = (count < 4) & (misfit < 1e-6 + fine / trial.step)
     accurate = jnp.abs(miss) <= settings.accuracy * 4**count * jnp.where(parabola, 0.01, 1)
 
-    too_long = ~decreased | (miss > 0) | (trial.rise > search.short.rise + blur)
+    decreased &= trial.rise <= search.short.rise + blur
+    too_long = ~decreased | (miss > 0)
     short = optax.tree.where(too_long, search.short, trial)
     long = optax.tree.where(too_long, trial, search.long)
     bracketed = jnp.isfinite(long.step)
+    trusted_by = jnp.where(count < 1, fine, blur)
     step = jnp.where(
         bracketed,
-        interpolate(short, long, settings.aim, blur, count),
-        extrapolate(search.short, trial, settings.aim, blur, count),
+        interpolate(short, long, settings.aim, trusted_by, count),
+        extrapolate(search.short, trial, settings.aim, trusted_by, count),
     )
+
+    step = jnp.clip(step, short.step + search.shortest, long.step - search.shortest)
 
     repeated = bracketed & finite & (_same(trial, search.short) | _same(trial, search.long))
     repeats = search.repeats + repeated.astype(jnp.int32)
     narrowest = jnp.minimum(_NARROWEST_BRACKET, settings.sigma1 / 100)  # less for an exact search
-    narrow = bracketed & (long.step - short.step <= narrowest * long.step)
-    spent = narrow | (repeats >= _MOST_REPEATS) | (count + 1 >= settings.max_trials)
+    narrow = bracketed & (long.step - short.step <= narrowest * long.step + 2 * search.shortest)
+    trials = search.trials + 1
+    spent = (
+        narrow | (repeats >= _MOST_REPEATS) | (trials.astype(count.dtype) >= settings.max_trials)
+    )
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
-    accepted = decreased & flattened & (accurate | repeated | spent)
+    accepted = decreased & flattened & (accurate | ((repeated | spent) & (trial.slope < 1)))
+    accepted |= ~too_long & (trial.step >= search.longest)
     verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
     verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
     verdict = jnp.where(plunged, UNBOUNDED, jnp.where(accepted, ACCEPTED, verdict))
@@ -98,12 +121,21 @@ def judge(
 
     if settings.interpolate:
         tau = settings.aim / (1 + trial.slope)
-        near = (tau > 0) & (tau < _FARTHEST_TAU)
+        near = (tau > 0) & (tau < _FARTHEST_TAU) & (tau * trial.step <= search.longest)
+        near &= jnp.minimum(tau, jnp.abs(tau - 1)) * trial.step >= search.shortest
         # Later trials mean that the line, or its estimated origin, is not what it seemed.
         trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
         verdict = jnp.where(trusted, INTERPOLATED, verdict)
         step = jnp.where(trusted, tau * trial.step, step)
-    return verdict.astype(jnp.int32), Search(step, short, long, search.trials + 1, repeats)
+    return verdict.astype(jnp.int32), search._replace(
+        step=step,
+        short=short,
+        long=long,
+        trials=trials,
+        repeats=repeats,
+        steepest=jnp.maximum(search.steepest, trial.slope),
+        roughness=jnp.fmax(search.roughness, _roughness(search, trial)),
+    )
 
 
 def near_overflow(like: Array) -> float:
@@ -123,6 +155,20 @@ def _decreased(settings: LineSearch, trial: Sample, slack: Slack) -> Array:
         by_slope = (trial.rise <= slack.allowance) & (trial.slope <= 1 - 2 * settings.delta)
         return (trial.rise <= armijo) | by_slope
     return trial.rise <= armijo
+
+
+def _roughness(search: Search, trial: Sample) -> Array:
+    """The noise that a value shows. Beside a kink or a jump, it agrees with one of the two ends."""
+
+    def defiance(end: Sample) -> Array:
+        width, rise = jnp.abs(trial.step - end.step), jnp.abs(trial.rise - end.rise)
+        most = width * jnp.maximum(jnp.abs(trial.slope), jnp.abs(end.slope))
+        # A value that does not change at all has been rounded by as much as it should have.
+        least = width * jnp.abs(trial.slope + end.slope) / 2
+        return jnp.where(rise == 0, least, jnp.where(rise > 4 * most, rise, 0))
+
+    shown = jnp.minimum(defiance(search.short), defiance(search.long))
+    return jnp.where(jnp.isfinite(shown), shown, 0)
 
 
 def _same(a: Sample, b: Sample) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcg._base.vectors import Tree, combine, dot, dots, largest, scalar_dtype, zeros_like
 from jaxcg._metric.metric import Learned, Metric
 from jaxcg._metric.step import IDENTITY
-from jaxcg.methods._record import Method, MethodState, step_of
+from jaxcg.methods._record import Method, MethodState, products, step_of, two_term
 
 
 def blank(method: Method, x: Tree) -> MethodState:
@@ -55,26 +55,42 @@ def turn(
     x: Tree,
     g: Tree,
     restart: Array | bool = False,
+    conjugate: Array | None = None,
 ) -> tuple[MethodState, Learned]:
     """The next line, and what the metric has learned.
 
     `state` describes the step that led to `x`, and `g` is the gradient there times `state.scale`.
+    Where `conjugate` holds, the direction is that of linear CG, whatever the method.
     """
     state, base = state._replace(age=state.age + 1), metric.base(learned, x, state.scale)
-    z = steepest = None if base is None else base.apply(g)
+    z = None if base is None else base.apply(g)
+    steepest = g if z is None else z
     if metric.memory is not None:
-        memory, z = metric.memory.learn(learned.memory, step_of(state, g), base or IDENTITY, g)
-        learned = learned._replace(memory=memory)
-    elif learned.scales is not None:
-        restart |= learned.scales.adopted
+        memory, hg = metric.memory.learn(learned.memory, step_of(state, g), base or IDENTITY, g)
+        line = _by_formula(method, state._replace(z=hg), g)
+        return _downhill(line, steepest, dot(g, steepest), restart), learned._replace(memory=memory)
+
     z0 = base.apply(state.g) if base is not None and method._reads_z0 else None
-    after = method._formula(state._replace(z=z, z0=z0), g)._replace(z=None, z0=None)
-    if after.gd is state.gd:  # the update left the products to be measured
-        gg, gd, dd = dots((g, g if z is None else z), (g, after.d), (after.d, after.d))
-        after = after._replace(gg=gg, gd=gd, dd=dd)
-    fallback = g if steepest is None else steepest
-    gg = after.gg if z is steepest else dot(g, fallback)
-    return _downhill(after, fallback, gg, restart), learned
+    line = _by_formula(method, state._replace(z=z if method.preconditionable else None, z0=z0), g)
+    if conjugate is not None:
+        if not method.preconditionable:
+            conjugate |= learned.scales.audited
+        p = products(state._replace(z=z), g)
+        linear = two_term(state._replace(z=z), g, p, p.gy / p.dy)._replace(g=g, z=None)
+        line = optax.tree.where(conjugate, linear, line)
+    if learned.scales is not None:
+        restart |= learned.scales.adopted
+    # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
+    return _downhill(line, steepest, line.gg, restart | ~(state.slope > state.gd)), learned
+
+
+def _by_formula(method: Method, state: MethodState, g: Tree) -> MethodState:
+    line = method._formula(state, g)._replace(z=None, z0=None)
+    if line.gd is not state.gd:
+        return line
+    # The update has left the products to be measured.
+    gg, gd, dd = dots((g, g if state.z is None else state.z), (g, line.d), (line.d, line.d))
+    return line._replace(gg=gg, gd=gd, dd=dd)
 
 
 def _downhill(line: MethodState, z: Tree, gz: Array, restart: Array | bool) -> MethodState:
@@ -106,7 +122,6 @@ def turn_raw(
     scale = safe_scale(state, largest(g))
     g = combine((scale, g))
     slope = dot(g, state.d)
-    # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
     restart |= ~(state.gg > 0) | (scale != state.scale) | ~(slope > state.gd)
     arrival = state._replace(alpha=alpha, f0=state.f, f=f, slope=slope, scale=scale)
     scales = metric.observe(learned.scales, lambda: step_of(arrival, g), ~jnp.asarray(restart))

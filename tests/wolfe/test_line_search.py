@@ -75,7 +75,7 @@ def test_trials_are_bounded():
 
     result = jaxcg.solve(cliff, 0.9, "rdl", line_search=line_search.weak(max_trials=5))
     assert result.status == jaxcg.Status.LINE_SEARCH_FAILED
-    assert result.nfev <= 1 + 3 * 5  # the search and its two retries
+    assert result.nfev <= 1 + 3 * 5  # the search and the two halves of its audit
 
 
 @pytest.mark.parametrize("method", ["auto", "dk", "prp+"])
@@ -104,7 +104,7 @@ def test_value_at_a_short_interpolated_step_is_exact_on_a_cubic():
     def f(x):
         return jnp.sum((x - 1) ** 2 + 1e-3 * (x - 1) ** 3)
 
-    state = jaxcg.solve(f, np.linspace(1.01, 1.02, 100), maxfev=2).state
+    state = jaxcg.solve(f, np.linspace(1.01, 1.02, 100), maxfev=3).state
     assert state.estimated
     np.testing.assert_allclose(state.line.f, f(state.origin), rtol=0, atol=1e-13)
 
