@@ -77,7 +77,14 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
 
 
-def computed_once(code: Array) -> Array:
+def computed_once(*flags: Array) -> list[Array]:
+    """These booleans, unchanged: `code_once` for several at a time."""
+    code = sum(jnp.where(flag, jnp.int32(1 << i), 0) for i, flag in enumerate(flags))
+    code = code_once(jnp.asarray(code))
+    return [code & (1 << i) != 0 for i in range(len(flags))]
+
+
+def code_once(code: Array) -> Array:
     """An integer, unchanged. XLA would otherwise repeat its whole derivation in each consumer."""
     # It never duplicates a division, and the barrier hides that this one is by 1.
     return lax.div(code, lax.optimization_barrier(jnp.ones((), code.dtype)))

@@ -129,7 +129,7 @@ def judge(plan: Plan, state: State, trial: Reading, gd: Array, measures: Yardsti
     )
     astray = state.estimated & (_is_lost(finding) | (line.gd == 0))
     verdict = jnp.where(state.nfev == 0, ACCEPTED, jnp.where(astray, ASTRAY, finding.verdict))
-    return finding._replace(verdict=xla.computed_once(verdict))
+    return finding._replace(verdict=xla.code_once(verdict))
 
 
 def accept(
@@ -150,6 +150,7 @@ def accept(
     arrived = (finding.verdict == ACCEPTED) | (no_worse & (finding.verdict == INTERPOLATED))
     stepped = (arrived & ~auditing) | (no_worse & wanted)
     reported = stepped | (sound & (trial.fun < best.fun - measures.noise))
+    stepped, reported = xla.computed_once(stepped, reported)
     return Acceptance(stepped, reported, optax.tree.where(reported, trial, best))
 
 
@@ -207,7 +208,7 @@ def choose_move(
     reach = jnp.where(interpolated, finding.search.step / finding.sample.step, 1)
     value = jnp.where(interpolated, _value_at(reach, finding, state), trial.fun)
     return Move(
-        kind=kind.astype(jnp.int32),
+        kind=xla.code_once(kind.astype(jnp.int32)),
         opinion=jnp.where(audit | first, phase, KEEP),
         interpolated=interpolated,
         reach=reach,

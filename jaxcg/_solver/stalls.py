@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._base import xla
 from jaxcg._solver.yardstick import Yardstick
 
 NORMAL, BY_CURVATURE, BY_SIZE = range(3)
@@ -106,6 +107,9 @@ def after_search(
     exhausted = (over & (hopeless | (stall.rounds >= _MOST_ROUNDS))) | (
         stall.rounds > _MOST_ROUNDS + 1
     )
+    begins, ends, gained, over, quiet, blocked, exhausted = xla.computed_once(
+        begins, ends, gained, over, quiet, blocked, exhausted
+    )
     phase = jnp.where(gained | over, NORMAL, stall.phase + (begins | ends).astype(jnp.int32))
     goes_on = (phase == stall.phase) & (auditing | quiet)
     stall = stall._replace(
@@ -122,6 +126,7 @@ def after_search(
 def _with_records(stall: Stall, outcome: Outcome, yardstick: Yardstick, by_gain: Array) -> Stall:
     lower = outcome.fun < stall.best_fun - yardstick.noise
     flatter = outcome.gnorm < 0.9 * stall.best_gnorm
+    lower, flatter = xla.computed_once(lower, flatter)
     # Noise found on the way down says nothing about a far lower value.
     noise = jnp.where(outcome.gain > 100 * stall.noise, 0, stall.noise)
     found = jnp.where(2 * outcome.roughness > yardstick.noise, 2 * outcome.roughness, 0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._base import xla
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg._wolfe.interpolation import Sample, extrapolate, interpolate, rise_between
 
@@ -91,6 +92,7 @@ def judge(
 
     decreased &= trial.rise <= search.short.rise + blur
     too_long = ~decreased | (miss > 0)
+    too_long, wolfe, accurate = xla.computed_once(too_long, decreased & flattened, accurate)
     short = optax.tree.where(too_long, search.short, trial)
     long = optax.tree.where(too_long, trial, search.long)
     bracketed = jnp.isfinite(long.step)
@@ -112,8 +114,9 @@ def judge(
         narrow | (repeats >= _MOST_REPEATS) | (trials.astype(count.dtype) >= settings.max_trials)
     )
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
-    accepted = decreased & flattened & (accurate | ((repeated | spent) & (trial.slope < 1)))
+    accepted = wolfe & (accurate | ((repeated | spent) & (trial.slope < 1)))
     accepted |= ~too_long & (trial.step >= search.longest)
+    accepted, spent, runaway = xla.computed_once(accepted, spent, runaway)
     verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
     verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
     verdict = jnp.where(plunged, UNBOUNDED, jnp.where(accepted, ACCEPTED, verdict))
@@ -125,6 +128,7 @@ def judge(
         near &= jnp.minimum(tau, jnp.abs(tau - 1)) * trial.step >= search.shortest
         # Later trials mean that the line, or its estimated origin, is not what it seemed.
         trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
+        (trusted,) = xla.computed_once(trusted)
         verdict = jnp.where(trusted, INTERPOLATED, verdict)
         step = jnp.where(trusted, tau * trial.step, step)
     return verdict.astype(jnp.int32), search._replace(

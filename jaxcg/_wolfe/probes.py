@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._base import xla
 from jaxcg._wolfe import bracket
 from jaxcg._wolfe.bracket import INTERPOLATED, SEARCHING, Search, Slack
 from jaxcg._wolfe.conditions import LineSearch
@@ -52,6 +53,7 @@ def judge(
         probe=jnp.where(jumps, NONE, search.probe),
     )
     repeats = (jumps | resizes) & (after.trials.astype(bend.dtype) < settings.max_trials)
+    repeats, measured = xla.computed_once(repeats, measured)
     after = after._replace(
         step=jnp.where(measured, trial.step / bend, after.step), probe=jnp.zeros_like(search.probe)
     )
