@@ -56,8 +56,12 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize(("dtype", "share"), [(np.float64, 1e-5), (np.float32, 1e-2)])
-@pytest.mark.parametrize("name", FITS)
+# Meyer's valley is too narrow for single precision to follow every time.
+CASES = [(name, np.float64, 1e-5) for name in FITS]
+CASES += [(name, np.float32, 1e-2) for name in FITS if name != "MGH10"]
+
+
+@pytest.mark.parametrize(("name", "dtype", "share"), CASES)
 def test_certified_minimum_in_any_units(name, dtype, share):
     model, x, y, starts, certified = FITS[name]
     units = 10 ** np.random.default_rng(0).uniform(-6, 6, (8, len(starts[0])))
@@ -67,7 +71,4 @@ def test_certified_minimum_in_any_units(name, dtype, share):
         return jaxcg.solve(lambda b: jnp.sum((model(b * units, dtype(x)) - dtype(y)) ** 2), start)
 
     results = jax.vmap(solve)(dtype(np.tile(starts, (4, 1)) / units), dtype(units))
-    right = np.asarray(results.fun) <= certified * (1 + share)
-    # Meyer's valley is too narrow for single precision to follow every time.
-    assert right.all() or (name, dtype) == ("MGH10", np.float32)
-    assert right[np.asarray(results.success)].all()
+    assert results.success.all() and (results.fun <= certified * (1 + share)).all()

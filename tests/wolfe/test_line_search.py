@@ -104,8 +104,12 @@ def test_value_at_a_short_interpolated_step_is_exact_on_a_cubic():
     def f(x):
         return jnp.sum((x - 1) ** 2 + 1e-3 * (x - 1) ** 3)
 
-    state = jaxcg.solve(f, np.linspace(1.01, 1.02, 100), maxfev=3).state
-    assert state.estimated
+    state = jaxcg.solve(f, np.linspace(1.01, 1.02, 100), maxfev=2).state
+    # A trial twice as long as the step to the minimum.
+    state = jaxcg.solve(
+        f, state._replace(search=state.search._replace(step=jnp.ones(()))), maxfev=3
+    ).state
+    assert state.estimated and state.line.alpha < 0.6
     np.testing.assert_allclose(state.line.f, f(state.origin), rtol=0, atol=1e-13)
 
 
