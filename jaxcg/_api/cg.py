@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
-from jaxcg._base import vectors
-from jaxcg._base.checks import in_range, is_traced
+from jaxcg._base import shards, vectors
+from jaxcg._base.checks import in_range
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
@@ -78,6 +79,7 @@ def cg(
     *,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
+    value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate-gradient optimiser for optax.
 
@@ -90,6 +92,8 @@ def cg(
         learning_rate: A number or a schedule, for minibatch training without a search.
         line_search: Replaces the method's own search.
         preconditioner: As for `solve`, with the search only.
+        value_dtype: The loss's dtype, if it is not that of the parameters widened to float32.
+            `optax.value_and_grad_from_state` needs the state to match it.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -123,7 +127,16 @@ def cg(
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
         rule, metric = wish.resolve(x)
         line, grad = _safeguard.blank(rule, x), vectors.zeros_like(params)
-        state = CGState(count, line.f, grad, count > 0, count, line.alpha, line, metric.blank(x))
+        state = CGState(
+            count,
+            line.f.astype(value_dtype or line.f.dtype),
+            grad,
+            count > 0,
+            count,
+            line.alpha,
+            line,
+            metric.blank(x),
+        )
         return vectors.unshared(state)
 
     def update(
@@ -143,11 +156,13 @@ def cg(
         params = as_parameters(params)
         if isinstance(state, first.CGState):
             state = refill(init(params), state)
-        inputs = (wish, updates, state, params, value, grad, value_fn)
-        data = _accepted_by(value_fn, data)
-        if is_traced(*jax.tree.leaves((params, state))):
-            return _update(*inputs, data)  # leaves plain numbers in `data` static, as optax does
-        return call_compiled(_update, *inputs, data)
+        if not jax.tree.leaves(params):  # an empty group of `optax.partition`
+            return updates, state._replace(count=optax.safe_increment(state.count))
+        objective = trace(
+            lambda x, data: value_fn(x, **data), params, (_accepted_by(value_fn, data),)
+        )
+        inputs = (updates, state, params, value, grad)
+        return call_compiled(_update, wish.traced(params), objective.to_run, *inputs)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -163,16 +178,14 @@ def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str
 
 def _update(
     wish: Request,
+    objective: Objective,
     updates: Tree,
     state: CGState,
     params: Tree,
     value: Any,
     grad: Tree,
-    value_fn: Callable[..., Any],
-    data: dict[str, Any],
 ) -> tuple[Tree, CGState]:
-    objective = trace(lambda x: value_fn(x, **data), params)
-    value = jnp.asarray(value).astype(state.value.dtype).reshape(())
+    value = jnp.asarray(value).astype(state.line.f.dtype).reshape(())
     g = vectors.cast_like(as_parameters(updates), state.line.g)
     # `multi_transform` masks `updates` but not `grad`, and Flax wraps the leaves of only one.
     leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
@@ -220,7 +233,7 @@ def _step(
     walk = _search_along(settings, objective, origin, true_line, search, state.count)
     return _displacement(walk.step, line.d, params), CGState(
         count=optax.safe_increment(state.count),
-        value=walk.value,
+        value=walk.value.astype(state.value.dtype),
         grad=vectors.cast_like(optax.tree.conj(walk.g), params),
         failed=(walk.verdict != ACCEPTED) & (line.gg != 0),
         nfev=state.nfev + walk.search.trials,
@@ -255,7 +268,7 @@ def _search_along(
     downhill = (line.gd < 0) & jnp.isfinite(line.gd) & jnp.isfinite(origin.fun)
     verdict = jnp.where(downhill, SEARCHING, FAILED).astype(jnp.int32)
     first = _Walk(verdict, search, jnp.zeros_like(search.step), origin.fun, origin.g)
-    return lax.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
+    return shards.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
 
 
 def _displacement(step: Array, d: Tree, params: Tree) -> Tree:

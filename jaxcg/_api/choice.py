@@ -13,6 +13,7 @@ from jaxcg._metric.metric import Learned, Metric
 from jaxcg._metric.pairs import Pairs
 from jaxcg._metric.step import Memory
 from jaxcg._problem.cost import Cost
+from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _names, dk, lcg
@@ -37,6 +38,15 @@ class Request:
     line_search: LineSearch | None
     given: Callable[[Tree, Tree], Tree] | None
     diagonal: bool = dataclasses.field(metadata={"static": True})
+
+    def traced(self, x: Tree, frame: Callable[[Tree], Any] = lambda x: x) -> "Request":
+        """The request with its preconditioner traced, so that it can enter a compiled program."""
+        given = self.given
+        if given is None:
+            return self
+        return dataclasses.replace(
+            self, given=trace_preconditioner(lambda x, g: given(frame(x), g), x)
+        )
 
     def resolve(
         self, x: Tree, cost: Callable[[], Cost] | None = None, earlier: Learned | None = None
@@ -83,6 +93,8 @@ def _affordable(x: Tree, cost: Callable[[], Cost] | None, allow_full: bool) -> M
     n = vectors.dimension(x)
     # A matrix would gather the unknowns.
     allow_full &= not any(map(_may_be_sharded, jax.tree.leaves(x)))
+    if jax.export.is_symbolic_dim(n):
+        return None
     if n <= _ALWAYS_FULL:
         return Full() if allow_full else Pairs(min(2 * n, 24) + 1)
     if cost is None or n > _MOST_UNKNOWNS_WITH_MEMORY:

@@ -1,6 +1,7 @@
 """Many starts, solved in a fixed number of lanes: a lane that finishes takes the next start."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
@@ -8,19 +9,18 @@ from typing import Any, NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._api import tasks, watching
 from jaxcg._api.result import Result
-from jaxcg._api.tasks import Options, Task
+from jaxcg._api.tasks import Call, Options, Task
 from jaxcg._api.watching import Iterate, Watch
-from jaxcg._base import bar, vectors
+from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.objective import Objective
 from jaxcg._problem.start import as_unknowns
 from jaxcg._solver.state import State
 from jaxcg.methods._record import Method
@@ -85,18 +85,31 @@ def multistart(
         >>> print(f"{runs.best.x:.3f}", runs.all.x.shape)
         -1.107 (8,)
     """
-    starts = as_unknowns(starts, "starts")
+    starts, frame = as_unknowns(starts, "starts")
     total = _count(starts)
-    n = vectors.dimension(starts) // total
     if batch_size is None:
         most = 256 if jax.default_backend() == "cpu" else 16384  # a CPU's cache sets its limit
-        batch_size = max(1, min(most, 4096 * most // n))
-    layout = _Layout(static_count("batch_size", batch_size, 1), *_placement(starts, total))
-    task = tasks.task(f, n, method, **options)
-    watch = watching.checked(callback, progress)
+        batch_size = max(1, min(most, 4096 * most * total // vectors.dimension(starts)))
+    lanes, (mesh, axes) = static_count("batch_size", batch_size, 1), _placement(starts, total)
+    watch = watching.checked(callback, progress, frame)
+
+    def prepare(starts: Tree) -> Call:
+        x0 = jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), starts)
+        return tasks.prepare(f, shards.vary(x0, shards.varying(starts)), frame, method, **options)
+
+    call = prepare(starts)
+    task, layout = call.task, _Layout(lanes, mesh, axes)
+    starts = shards.vary(starts, shards.varying(call.start))
     if watch is None:
-        return call_compiled(_multistart, task, starts, layout)
-    return _multistart(task, starts, layout, watch)  # a cached program would keep the callback
+        best, every = call_compiled(_multistart, task, starts, layout)
+    else:  # a cached program would keep the callback
+        best, every = watching.exactly_once(
+            functools.partial(_multistart, layout=layout, watch=watch), task, starts
+        )
+    # Apart, so that the NaN derivatives of failed members stay out of the best one's.
+    if is_traced(*call.objective.constants):
+        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, result))(every)
+    return MultistartResult(call.returned(best), call.framed(every))
 
 
 def _count(starts: Tree) -> int:
@@ -128,39 +141,27 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
 def _multistart(
     task: Task, starts: Tree, layout: _Layout, watch: Watch | None = None
 ) -> MultistartResult:
-    def trace(starts: Tree) -> Objective:
-        return task.trace(jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), starts))
-
-    objective = trace(starts)
-
-    def drain(starts: Tree) -> Result:
-        # A traced function remembers its mesh, so one device's share needs a trace of its own.
-        local = objective if layout.mesh is None else trace(starts)
-        return _drain(task, local, starts, layout.lanes, watch or Watch(None, False))
+    def drain(task: Task, starts: Tree) -> Result:
+        return _drain(task, starts, layout.lanes, watch or Watch(None, False))
 
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
+        specs = (PartitionSpec(), split)
         drain = jax.shard_map(
-            drain, mesh=layout.mesh, in_specs=split, out_specs=split, check_vma=False
+            drain, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    results = drain(lax.stop_gradient(starts))
-    # Apart, so that the NaN derivatives of failed members stay out of the best one's.
-    return MultistartResult(
-        best=tasks.with_derivatives(objective, _best(results)),
-        all=jax.vmap(lambda result: tasks.with_derivatives(objective, result))(results),
-    )
+    results = drain(*tasks.without_derivatives((task, starts)))
+    return MultistartResult(_best(results), results)
 
 
-def _drain(task: Task, objective: Objective, starts: Tree, lanes: int, watch: Watch) -> Result:
+def _drain(task: Task, starts: Tree, lanes: int, watch: Watch) -> Result:
     """Solve all the starts on one device."""
-    total = _count(starts)
-    objective = tasks.without_derivatives(objective)
-    plan = task.plan(objective, jax.tree.map(lambda v: v[0], starts))
+    total, objective = _count(starts), task.objective
+    plan = task.plan(jax.tree.map(lambda v: v[0], starts))
 
     @jax.vmap
     def begin(index: Array) -> State:
-        x0 = jax.tree.map(lambda v: v.at[index].get(mode="clip"), starts)
-        return task.begin(objective, x0)[2]
+        return task.begin(jax.tree.map(lambda v: v.at[index].get(mode="clip"), starts))[2]
 
     @jax.vmap
     def advance(before: State) -> State:
@@ -188,9 +189,9 @@ def _drain(task: Task, objective: Objective, starts: Tree, lanes: int, watch: Wa
 
     owner = jnp.arange(min(lanes, total), dtype=jnp.int32)
     states = begin(owner)
-    empty = jax.tree.map(lambda v: jnp.zeros((total, *v.shape[1:]), v.dtype), summarise(states))
+    empty = jax.tree.map(lambda v: jnp.broadcast_to(v[0], (total, *v.shape[1:])), summarise(states))
     pool = _Pool(states, owner, jnp.int32(len(owner)), empty)
-    return lax.while_loop(lambda pool: (pool.owner < total).any(), one_round, pool).results
+    return shards.while_loop(lambda pool: (pool.owner < total).any(), one_round, pool).results
 
 
 def _show(earlier: Array, new: Array, total: int) -> None:
@@ -207,6 +208,9 @@ def _best(results: Result) -> Result:
     chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, len(value)))
 
     def pick(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            bits = pick(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
         masked = jnp.where(
             jnp.expand_dims(chosen, range(1, leaf.ndim)), leaf, vectors.zeros_like(leaf)
         )

@@ -10,9 +10,9 @@ from jaxcg._api import tasks, watching
 from jaxcg._api.choice import Preconditioner
 from jaxcg._api.result import Result
 from jaxcg._api.tasks import Options, Task
-from jaxcg._api.watching import Iterate, Watch
+from jaxcg._api.watching import Iterate
 from jaxcg._base.checks import Number, is_traced
-from jaxcg._base.vectors import Tree, dimension
+from jaxcg._base.vectors import Tree
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
 from jaxcg._solver import loop
@@ -43,12 +43,13 @@ def solve(
 ) -> Result:
     """Find a local minimum of `f` by nonlinear conjugate gradients.
 
-    It compiles once for each `f` and shape, and works under `jit`, `vmap` and `grad`. Numbers are
-    traced, so changing one does not recompile. Numerical trouble ends in a `Status`.
+    It works under `jit`, `vmap` and `grad`. Each call reads `f` and its data afresh, and compiles
+    only if their operations or shapes are new. Numerical trouble ends in a `Status`.
 
     Args:
         f: The objective `f(x, *args)`, written with `jax.numpy`; it returns a real scalar.
-        x0: The start: any pytree of real or complex arrays. Or a `State`, to continue its run.
+        x0: The start: a pytree or a model, whose floating arrays are the unknowns.
+            Or a `State`, to continue its run.
         method: One of `jaxcg.methods.NAMES`, or a `Method`.
         args: More arguments for `f`. Anything but a tuple is one argument.
         has_aux: Whether `f` returns `(value, aux)`.
@@ -74,10 +75,9 @@ def solve(
         >>> print(result.success, f"{result.x[0]:.3f}")
         True 3.000
     """
-    start = x0 if tasks.is_state(x0) else as_unknowns(x0)
-    task = tasks.task(
+    call = tasks.prepare(
         f,
-        dimension(tasks.point_of(start)),
+        *tasks.unknowns_of(x0),
         method,
         args=args,
         has_aux=has_aux,
@@ -92,25 +92,20 @@ def solve(
         preconditioner=preconditioner,
         history=history,
     )
-    watch = watching.checked(callback, progress)
+    watch = watching.checked(callback, progress, call.frame)
     if watch is None:
-        return call_compiled(_solve, task, start)
-
-    def advance(state: State, passes: int) -> Any:
-        return call_compiled(_advance, task, state, passes, callback is not None)
-
-    state = call_compiled(_open, task, start)
-    if is_traced(state.status):
-        return _solve(task, state, watch)
-    return call_compiled(_finish, task, watching.from_host(watch, advance, state))
+        return call.returned(call_compiled(_solve, call.task, call.start))
+    result = call_compiled(_init, call.task, call.start)
+    drive = watching.in_loop if is_traced(result.status) else watching.from_host
+    return call.returned(call_compiled(_finish, call.task, drive(watch, call.task, result.state)))
 
 
 def init(
     f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
 ) -> State:
     """The state at `x0`, after one evaluation. It takes `solve`'s options, but for the watching."""
-    x0 = as_unknowns(x0)
-    return call_compiled(_init, tasks.task(f, dimension(x0), method, **options), x0)
+    call = tasks.prepare(f, *as_unknowns(x0), method, **options)
+    return _state_of(call.returned(call_compiled(_init, call.task, call.start)))
 
 
 def step(
@@ -134,40 +129,29 @@ def step(
             "state must come from jaxcg.init, jaxcg.step or result.state; "
             f"got a {type(state).__name__}."
         )
-    return call_compiled(_step, tasks.task(f, dimension(state.x), method, **options), state)
+    call = tasks.prepare(f, *tasks.unknowns_of(state), method, **options)
+    return _state_of(call.returned(call_compiled(_step, call.task, call.start)))
 
 
-def _solve(task: Task, start: Tree | State, watch: Watch | None = None) -> Result:
-    objective = task.trace(tasks.point_of(start))
-    inputs = task.begin(objective, start)
-    state = loop.run(*inputs) if watch is None else watching.in_loop(watch, *inputs)
-    return tasks.with_derivatives(objective, tasks.summarise(inputs[0], state))
+def _state_of(result: Result) -> State:
+    assert result.state is not None
+    return result.state
 
 
-def _open(task: Task, start: Tree | State) -> State:
-    # Unlike `_init`'s, this state goes straight into the loop, which takes no derivatives.
-    return tasks.without_derivatives(_init(task, start))
+def _solve(
+    task: Task, start: Tree | State, pause: Callable[[State], Array] | None = None
+) -> Result:
+    plan, objective, state = task.begin(start)
+    return tasks.summarise(plan, loop.run(plan, objective, state, pause))
 
 
-def _init(task: Task, start: Tree | State) -> State:
-    return _until(task, start, lambda now: now.nfev > 0)
+def _init(task: Task, start: Tree | State) -> Result:
+    return _solve(task, start, lambda now: now.nfev > 0)
 
 
-def _step(task: Task, state: State) -> State:
-    return _until(task, state, lambda now: now.nit > state.nit)
-
-
-def _until(task: Task, start: Tree | State, pause: Callable[[State], Array]) -> Any:
-    objective = task.trace(tasks.point_of(start))
-    plan, frozen, state = task.begin(objective, start)
-    state = loop.run(plan, frozen, state, pause)
-    return tasks.with_derivatives(objective, tasks.summarise(plan, state)).state
-
-
-def _advance(task: Task, state: State, passes: Array, each_iteration: bool) -> Any:
-    return watching.run_until_due(*task.begin(task.trace(state.x), state), passes, each_iteration)
+def _step(task: Task, state: State) -> Result:
+    return _solve(task, state, lambda now: now.nit > state.nit)
 
 
 def _finish(task: Task, state: State) -> Result:
-    objective = task.trace(state.x)
-    return tasks.with_derivatives(objective, tasks.summarise(task.plan(objective, state), state))
+    return tasks.summarise(task.plan(state), state)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,17 @@ from jax import Array, lax
 
 from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.result import Result
-from jaxcg._base import vectors
-from jaxcg._base.checks import Number, check_callable, flag, static_count
+from jaxcg._base import shards, vectors
+from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._formats import first, leaves
 from jaxcg._problem import derivatives
-from jaxcg._problem.objective import Objective, Point, trace
+from jaxcg._problem.cache import call_compiled
+from jaxcg._problem.objective import Objective, Point, Traced, trace
+from jaxcg._problem.start import Frame, as_unknowns, unframed
 from jaxcg._solver import loop
-from jaxcg._solver.state import Plan, State
+from jaxcg._solver.state import Plan, State, sealed
 from jaxcg._solver.stopping import Stopping, stopping
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
@@ -45,28 +47,21 @@ class Options(TypedDict, total=False):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A checked call."""
+    """A checked and traced call: all that a compiled program needs."""
 
-    f: Callable[..., Any]
-    args: tuple[Any, ...]
-    value_and_grad: Callable[..., Any] | None
+    objective: Objective
     request: Request
     stopping: Stopping
-    has_aux: bool = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
 
-    def trace(self, x: Tree) -> Objective:
-        """The objective, for points like `x`."""
-        return trace(self.f, x, self.args, self.has_aux, self.value_and_grad)
-
-    def begin(self, objective: Objective, start: Tree | State) -> tuple[Plan, Objective, State]:
+    def begin(self, start: Tree | State) -> tuple[Plan, Objective, State]:
         """The loop's inputs, with a blank state at a point or a saved one reopened.
 
         They have no derivatives: those come from the solution, not from the path.
         """
-        objective, start = without_derivatives((objective, start))
-        plan, x = self.plan(objective, start), point_of(start)
-        like = jax.eval_shape(objective, vectors.widen(x))
+        objective, start = without_derivatives((self.objective, start))
+        plan, x = self.plan(start), point_of(start)
+        like = jax.eval_shape(objective.__call__, vectors.widen(x))
         if not is_state(start):
             return plan, objective, loop.blank(plan, x, like, self.history)
         if isinstance(start, first.State):
@@ -81,18 +76,39 @@ class Task:
             )
         return plan, objective, loop.reopen(plan, start)
 
-    def plan(self, objective: Objective, start: Tree | State) -> Plan:
+    def plan(self, start: Tree | State) -> Plan:
         """The plan for a run from this point or state."""
-        earlier = start.learned if isinstance(start, State) else None
-        method, metric = self.request.resolve(point_of(start), objective.cost, earlier)
-        return without_derivatives(
-            Plan(method, self.stopping, dataclasses.replace(metric, takes_audits=True))
-        )
+        x, earlier = point_of(start), start.learned if isinstance(start, State) else None
+        method, metric = self.request.resolve(x, lambda: self.objective.cost(x), earlier)
+        metric = dataclasses.replace(metric, takes_audits=True)
+        return without_derivatives(Plan(method, self.stopping, metric))
 
 
-def task(
+class Call(NamedTuple):
+    """A front end's arguments, prepared."""
+
+    task: Task
+    start: Tree | State  # without its frame
+    frame: Frame
+    objective: Objective  # with its own derivative rules
+
+    def returned(self, result: Result) -> Result:
+        """The result as the user gets it: differentiable, and in the frame of the start."""
+        return self.framed(with_derivatives(self.objective, result))
+
+    def framed(self, result: Result) -> Result:
+        """The result with the fixed parts of the start back in their places."""
+        if not self.frame.fixed:
+            return result
+        x = self.frame.around(result.x)
+        state = None if result.state is None else result.state._replace(x=x)
+        return dataclasses.replace(result, x=x, state=state)
+
+
+def prepare(
     f: Callable[..., Any],
-    n: int,
+    start: Tree | State,
+    frame: Frame,
     method: Method | str,
     *,
     args: Any = (),
@@ -107,16 +123,38 @@ def task(
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
     history: int = 0,
-) -> Task:
-    """Check the arguments of a solve in `n` unknowns."""
+) -> Call:
+    """Check the arguments of a solve, and trace its functions."""
     check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
     if value_and_grad is None and not callable(f):
         raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
     wish = request(method, line_search, preconditioner)
-    rules = stopping(n, gtol, norm, ftol, maxiter, maxfev, max_step)
+    rules = stopping(
+        vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
+    )
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    history = static_count("history", history, 0)
-    return Task(f, args, value_and_grad, wish, rules, flag("has_aux", has_aux), history)
+    history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
+
+    def in_frame(function: Any) -> Any:
+        return None if function is None else lambda x, *args: function(frame.around(x), *args)
+
+    def traced_at(start: Tree | State) -> Traced:
+        return trace(in_frame(f), point_of(start), args, has_aux, in_frame(value_and_grad))
+
+    traced = traced_at(start)
+    if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish)):
+        start = shards.vary(start, axes)
+        traced = traced_at(start)
+    task = Task(traced.to_run, wish.traced(point_of(start), frame.around), rules, history)
+    return Call(task, start, frame, traced.to_differentiate)
+
+
+def unknowns_of(x0: Any) -> tuple[Tree | State, Frame]:
+    """A start or a state, apart from its frame."""
+    if not is_state(x0):
+        return as_unknowns(x0)
+    x, frame = unframed(x0.x)
+    return x0._replace(x=x), frame
 
 
 def is_state(start: Any) -> bool:
@@ -130,8 +168,8 @@ def point_of(start: Tree | State) -> Tree:
 
 
 def without_derivatives(tree: Any) -> Any:
-    """`lax.stop_gradient` for a tree that may also hold functions."""
-    return jax.tree.map(lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, tree)
+    """`lax.stop_gradient` for a tree that may also hold references."""
+    return jax.tree.map(lambda v: v if isinstance(v, jax.Ref) else lax.stop_gradient(v), tree)
 
 
 def summarise(plan: Plan, state: State) -> Result:
@@ -144,18 +182,46 @@ def summarise(plan: Plan, state: State) -> Result:
     history = jax.tree.map(padded, state.history)
     point = (state.x, state.fun, state.jac, state.aux)
     return Result(
-        *point, success, state.status, state.nit, state.nfev, history, state, plan.metric.name
+        *point,
+        success,
+        state.status,
+        state.nit,
+        state.nfev,
+        history,
+        sealed(state),
+        plan.metric.name,
     )
 
 
 def with_derivatives(objective: Objective, result: Result) -> Result:
     """The result with `x`, `fun` and `aux` differentiable in the objective's constants."""
+    if not is_traced(*objective.constants):
+        return result
+    if objective.is_transparent:
+        return call_compiled(_with_derivatives, objective, result)
+    return _with_derivatives(objective, result)
+
+
+def _with_derivatives(objective: Objective, result: Result) -> Result:
     x = vectors.widen(result.x)
     point = Point(x, result.fun, x, result.aux)  # its gradient is only a placeholder
     point = derivatives.differentiable(objective, point, result.success)
     fields = {"x": vectors.cast_like(point.x, result.x), "fun": point.fun, "aux": point.aux}
     state = None if result.state is None else result.state._replace(**fields)
     return dataclasses.replace(result, state=state, **fields)
+
+
+def _axes_of_separate_solves(x: Tree, objective: Objective, settings: Any) -> frozenset[str]:
+    """Inside `shard_map`, the axes along which each device has a problem of its own."""
+    if not shards.varying((x, objective, settings)):
+        return frozenset()
+    of_value = shards.varying(jax.eval_shape(objective.__call__, vectors.widen(x)).fun)
+    if split := shards.varying(x) - of_value:
+        raise ValueError(
+            f"Inside shard_map, x0 differs along the axes {sorted(split)} but f(x0) does not. To "
+            "split the unknowns over devices, pass a sharded x0 to solve outside shard_map."
+        )
+    return of_value | shards.varying(settings)
 
 
 def _layout(state: State) -> Any:

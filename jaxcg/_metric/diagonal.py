@@ -99,7 +99,7 @@ def _sums(scales: Scales) -> _Sums:
         (entrywise(jnp.sqrt, scales.moved), entrywise(jnp.sqrt, scales.felt)),
     )
     moved, felt = jnp.sqrt(moved), jnp.sqrt(felt)
-    return _Sums(moved / felt, both / vectors.dimension(scales.felt), moved * felt / both)
+    return _Sums(moved / felt, both / vectors.count(scales.felt, both.dtype), moved * felt / both)
 
 
 def _fitted(scales: Scales, sums: _Sums, prior: float) -> Tree:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
@@ -15,7 +15,6 @@ from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._metric import diagonal, opinions
 from jaxcg._metric.diagonal import Scales
 from jaxcg._metric.step import Base, Memory, Step
-from jaxcg._problem.objective import checked_like
 
 # The diagonal that a restart takes. The first three are numbered as the phases of an audit.
 OWN, BY_CURVATURE, BY_SIZE, KEEP = range(4)
@@ -64,7 +63,8 @@ class Metric:
             return entrywise(jnp.multiply, scales.diagonal, g)
 
         def as_given(g: Tree) -> Tree:
-            z = _call(given, x, combine((1 / scale, g)))
+            assert given is not None
+            z = given(x, combine((1 / scale, g)))
             return z if scales is None else optax.tree.where(scales.audited, scaled(g), z)
 
         if given is not None:
@@ -113,10 +113,6 @@ class Metric:
 
         def bundled(x: Bundle, g: Bundle) -> Bundle:
             x, g = xla.stored(lambda: (bundler.split(x), bundler.split(g)))
-            return bundler.join(_call(given, x, g))
+            return bundler.join(given(x, g))
 
         return dataclasses.replace(self, given=bundled)
-
-
-def _call(given: Any, x: Tree, g: Tree) -> Tree:
-    return lax.stop_gradient(checked_like(given(x, g), g, "preconditioner"))

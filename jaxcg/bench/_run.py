@@ -72,7 +72,7 @@ def _labelled(methods: Any) -> dict[str, Method | str]:
 
 
 def _measure(problem: Problem, label: str, method: Method | str, options: dict[str, Any]) -> Row:
-    x0 = as_unknowns(problem.x0)
+    x0 = as_unknowns(problem.x0)[0]
     # Limits are traced, so this compiles the same program.
     no_steps: dict[str, Any] = options | {"maxiter": 0}
     jax.block_until_ready(solve(problem.f, x0, method, **no_steps))

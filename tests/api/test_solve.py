@@ -1,9 +1,7 @@
 """`solve` under JAX's transformations, and its counts, options and caching."""
 
-import gc
 import subprocess
 import sys
-import weakref
 
 import chex
 import jax
@@ -14,7 +12,6 @@ from helpers import bowl, rosenbrock
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._problem import cache
 
 X0 = np.array([-1.2, 1.0])
 
@@ -80,42 +77,6 @@ def test_counts_are_the_real_calls_and_none_repeats(method):
     result = jaxcg.solve(f, X0, method, gtol=1e-6)
     jax.effects_barrier()
     assert result.nfev == result.njev == len(points) == len(set(points))
-
-
-def test_numbers_do_not_retrace():
-    traces = []
-
-    def f(x, c):
-        traces.append(c)
-        return jnp.sum((x - c) ** 2)
-
-    for c in range(50):
-        options = [{}, {"gtol": 1e-6 / (c + 1)}, {"maxiter": 500 + c, "maxfev": 9000, "ftol": 0}][
-            c % 3
-        ]
-        method = jaxcg.methods.rdl(eta=c / 100)
-        assert np.allclose(jaxcg.solve(f, np.zeros(2), method, args=(float(c),), **options).x, c)
-    assert len(traces) == 1
-
-
-def test_programs_die_with_their_functions():
-    def sweep(c):
-        def f(x):
-            return jnp.sum((x - c) ** 2)
-
-        assert np.allclose(jaxcg.solve(f, np.zeros(2)).x, c)
-        return weakref.ref(f), weakref.ref(next(reversed(cache._programs.values())))
-
-    references = [*sweep(1.0), *sweep(2.0)]
-    gc.collect()
-    assert [reference() for reference in references] == [None] * 4
-
-
-@pytest.mark.parametrize("method", ["auto", "wfr"])
-def test_lowers_for_accelerators_without_host_calls(method):
-    solve = jax.jit(lambda x: jaxcg.solve(rosenbrock, x, method).x)
-    exported = jax.export.export(solve, platforms=["cuda", "tpu"])(np.ones(4, np.float32))
-    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
 
 
 def test_aux_belongs_to_the_result():

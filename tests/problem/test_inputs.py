@@ -149,7 +149,7 @@ MISUSE = [
     ({"x0": []}, ValueError, "x0 is empty"),
     ({"x0": jnp.zeros(0)}, ValueError, "x0 is empty"),
     ({"x0": {"w": np.ones(2), "n": np.arange(2)}}, TypeError, r"x0\['n'\].*astype"),
-    ({"x0": {"w": 1.0, "name": "a"}}, TypeError, r"x0\['name'\] is a str.*args"),
+    ({"x0": "a"}, TypeError, r"x0 is a str.*args"),
     ({"x0": np.array([True])}, TypeError, "dtype bool"),
     ({"gtol": -1e-6}, ValueError, "gtol must be in the range"),
     ({"gtol": np.nan}, ValueError, "gtol must be in the range"),
