@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import bar, vectors
+from jaxcg._api.tasks import Task, without_derivatives
+from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective
+from jaxcg._problem.start import Frame
 from jaxcg._solver import loop
-from jaxcg._solver.state import Plan, State
+from jaxcg._solver.state import Plan, State, sealed
 
 _REDRAW_MS = 100
 _CLOCK_PERIOD_MS = 2**30
@@ -50,11 +53,15 @@ class _Gauge(NamedTuple):
     done: Array
 
 
-def checked(callback: Callable[[Iterate], Any] | None, progress: bool) -> Watch | None:
+def checked(
+    callback: Callable[[Iterate], Any] | None, progress: bool, frame: Frame
+) -> Watch | None:
     """The watchers of a call, or None if there are none."""
     check_callable("callback", callback, "(iterate) -> True to stop")
     progress = flag("progress", progress)
-    return Watch(callback, progress) if progress or callback is not None else None
+    if callback is None:
+        return Watch(None, True) if progress else None
+    return Watch(lambda it: callback(it._replace(x=frame.around(it.x))), progress)
 
 
 def run_until_due(
@@ -69,14 +76,14 @@ def run_until_due(
     return after, _gauge(plan, after)
 
 
-def from_host(
-    watch: Watch, advance: Callable[[State, int], tuple[State, _Gauge]], state: State
-) -> State:
+def from_host(watch: Watch, task: Task, state: State) -> State:
     """Drive the compiled loop from Python, where Ctrl-C and a callback's exceptions work."""
     passes, drawn = _first_passes(watch), 0
+    advance = _advance if watch.callback is None else _advance_to_an_iterate
+    bar.close()  # one that an exception has left open
     while True:
         nit = state.nit
-        state, gauge = advance(state, passes)
+        state, gauge = call_compiled(advance, task, state, passes)
         is_new = watch.callback is not None and int(state.nit) > int(nit)
         if is_new and _wants_stop(watch.callback, _iterate(state)) and not gauge.done:
             state = state._replace(status=jnp.full_like(state.status, int(Status.STOPPED)))
@@ -87,23 +94,60 @@ def from_host(
             return state
 
 
-def in_loop(watch: Watch, plan: Plan, objective: Objective, state: State) -> State:
+def _advance(task: Task, state: State, passes: Array, each_iteration: bool = False) -> Any:
+    after, gauge = run_until_due(*task.begin(state), passes, each_iteration)
+    return sealed(after), gauge
+
+
+def _advance_to_an_iterate(task: Task, state: State, passes: Array) -> Any:
+    return _advance(task, state, passes, True)
+
+
+def in_loop(watch: Watch, task: Task, state: State) -> State:
     """The same under `jit` or `vmap`, where the loop has to call out to Python."""
 
-    def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        before, passes, drawn = carry
-        state, gauge = run_until_due(plan, objective, before, passes, watch.callback is not None)
-        if watch.callback is not None:
-            state = consult(watch.callback, before, state)
-        if watch.progress:
-            gauge = gauge._replace(done=state.done)
-            passes, drawn = jax.pure_callback(
-                _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
-            )
-        return state, passes, drawn
+    def run(task: Task, state: State) -> State:
+        plan, objective, state = task.begin(state)
 
-    first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
-    return lax.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
+        def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            before, passes, drawn = carry
+            state, gauge = run_until_due(
+                plan, objective, before, passes, watch.callback is not None
+            )
+            if watch.callback is not None:
+                state = consult(watch.callback, before, state)
+            if watch.progress:
+                gauge = gauge._replace(done=state.done)
+                passes, drawn = jax.pure_callback(
+                    _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
+                )
+            return state, passes, drawn
+
+        first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
+        return shards.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
+
+    return exactly_once(run, task, state)  # type: ignore[no-any-return]
+
+
+def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with callbacks that are neither dropped nor repeated.
+
+    JAX drops pure code whose result is unused, and `jax.checkpoint` runs it again. It does neither
+    to a call that has an effect and that it cannot look into, such as one with a derivative rule.
+    """
+
+    @jax.custom_jvp
+    def opaque(*arguments: Any) -> Any:
+        output = function(*arguments)
+        counts = [v.sum() for v in jax.tree.leaves(output) if v.dtype == jnp.int32]
+        jax.debug.callback(lambda _: None, counts[0])
+        return output
+
+    @opaque.defjvp
+    def without_change(primals: Any, _: Any) -> Any:
+        return jax.jvp(lambda: opaque(*primals), (), ())
+
+    return opaque(*without_derivatives(arguments))
 
 
 def consult(callback: Callable[[Iterate], Any], before: State, state: State) -> State:

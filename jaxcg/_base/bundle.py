@@ -13,6 +13,7 @@ from jax import Array, lax
 
 # Up to this size a leaf costs less to copy than to handle on its own.
 _SHORT_LEAF = 4096
+_FEW_LEAVES = 8
 
 
 class Bundle(NamedTuple):
@@ -74,13 +75,18 @@ def bundler(model: Any, share: float = 0) -> Bundler | None:
     It joins the short leaves, and those with no more than this share of all the entries.
     """
     leaves, structure = jax.tree.flatten(model)
-    # Joining sharded leaves would gather them, and a traced leaf may not reveal that it is one.
-    if jax.device_count() > 1 or not all(jax.typeof(v).sharding.mesh.empty for v in leaves):
+    if any(jax.export.is_symbolic_dim(v.size) for v in leaves):
         return None
-    longest = max(_SHORT_LEAF, share * sum(v.size for v in leaves))
+    # Joining sharded leaves gathers them, and only explicit axes reveal which those are. Where
+    # any might be, it is worth the risk only for short ones, and only when there are many.
+    alone = jax.device_count() == 1
+    if not alone and len(leaves) <= _FEW_LEAVES:
+        return None
+    longest = max(_SHORT_LEAF, share * sum(v.size for v in leaves) if alone else 0)
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
-        groups.setdefault(leaf.dtype.name if leaf.size <= longest else i, []).append(i)
+        joins = leaf.size <= longest and not any(jax.typeof(leaf).sharding.spec)
+        groups.setdefault(leaf.dtype.name if joins else i, []).append(i)
     if len(groups) == len(leaves):
         return None
     return Bundler(structure, tuple(v.shape for v in leaves), (*map(tuple, groups.values()),))

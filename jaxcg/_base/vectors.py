@@ -56,6 +56,12 @@ def dimension(tree: Tree) -> int:
     return sum(v.size * (2 if jnp.iscomplexobj(v) else 1) for v in jax.tree.leaves(tree))
 
 
+def count(tree: Tree, dtype: Any) -> Array:
+    """`dimension` as an array, which also serves when `jax.export` leaves it open."""
+    n = dimension(tree)
+    return jnp.asarray(n if jax.export.is_symbolic_dim(n) else min(n, 2**31 - 1)).astype(dtype)
+
+
 def combine(*terms: tuple[ArrayLike, Tree]) -> Tree:
     """`a·u + b·v + …` for the terms `(a, u), (b, v), …`, keeping each leaf's dtype."""
     weights, trees = zip(*terms, strict=True)

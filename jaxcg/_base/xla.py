@@ -10,6 +10,7 @@ and only for plain arithmetic on small arrays. Everything else takes the ordinar
 everything when the environment variable JAXCG_FUSE is 0.
 """
 
+import contextvars
 import dataclasses
 import operator
 import os
@@ -22,6 +23,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
+
+from jaxcg._base import shards
 
 T = TypeVar("T")
 
@@ -40,6 +43,8 @@ _PLAIN_OPERATIONS = """
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
+# On an accelerator each loop or branch that depends on data waits for the host.
+_branchless = contextvars.ContextVar("branchless", default=False)
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
 
@@ -59,12 +64,22 @@ def loop(
         # The barrier keeps XLA from specialising the loop to a blank state, which would change
         # its rounding: a resumed run must repeat an unbroken one exactly.
         first = lax.optimization_barrier(_pack(state))
-        return lax.while_loop(lambda packed: goes_on(_unpack(packed)), one_pass, first)
+        return shards.while_loop(lambda packed: goes_on(_unpack(packed)), one_pass, first)
 
-    # One kernel for the whole loop if the evaluation allows it; else one for the rest of a pass.
-    if _can_fuse(lambda: evaluate(state)):
-        return _unpack(_fused(lambda: run(operator.call)))
-    return _unpack(run(_fused))
+    def on_cpu() -> _Packed:
+        # One kernel for the whole loop if the evaluation allows it; else for the rest of a pass.
+        if _can_fuse(lambda: evaluate(state)):
+            return _fused(lambda: run(operator.call))
+        return run(_fused)
+
+    def elsewhere() -> _Packed:
+        token = _branchless.set(True)
+        try:
+            return run(operator.call)
+        finally:
+            _branchless.reset(token)
+
+    return _unpack(lax.platform_dependent(cpu=on_cpu, default=elsewhere))
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -73,8 +88,10 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     Unlike `lax.cond`, a loop updates arrays in place, and under `vmap` it is skipped whenever no
     member needs it.
     """
+    if _branchless.get():
+        return optax.tree.where(condition, update(value), value)  # type: ignore[no-any-return]
     done = jnp.zeros_like(condition)
-    return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+    return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]  # type: ignore[no-any-return]
 
 
 def computed_once(*flags: Array) -> list[Array]:
@@ -92,17 +109,24 @@ def code_once(code: Array) -> Array:
 
 def stored(function: Callable[[], T]) -> T:
     """`function()`, written to memory. XLA would otherwise compile it into each consumer."""
+    if _branchless.get() or jax.sharding.get_abstract_mesh().manual_axes:
+        return function()
     # It fuses across a barrier, but not out of a branch.
     shapes = jax.eval_shape(function)
     always = lax.optimization_barrier(jnp.ones((), bool))
     return lax.cond(always, function, lambda: optax.tree.zeros_like(shapes))
 
 
+def is_at_most(size: Any, limit: float) -> bool:
+    """Whether a size, which `jax.export` may leave open, is known to be within the limit."""
+    return not jax.export.is_symbolic_dim(size) and bool(size <= limit)
+
+
 def sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
     """`jnp.sum` of each term over these axes."""
     # One variadic reduction is one kernel with no temporaries. But it adds in sequence, which
     # is slow and inexact on a long leaf, and across devices XLA turns it into a gather.
-    if terms[0].size > _LIBRARY_SIZE or jax.device_count() > 1:
+    if not is_at_most(terms[0].size, _LIBRARY_SIZE) or jax.device_count() > 1:
         return [jnp.sum(term, axes) for term in terms]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return lax.reduce(list(terms), zeros, lambda a, b: [*map(operator.add, a, b)], axes)
@@ -204,24 +228,29 @@ def _home(leaf: Array) -> str | None:
 
 def _may_mark() -> bool:
     tested = jax.__version_info__[:2] in _TESTED_VERSIONS and os.environ.get("JAXCG_FUSE") != "0"
-    return tested and jax.default_backend() == "cpu" and jax.device_count() == 1
+    alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    return tested and alone and jax.default_backend() == "cpu"
 
 
 def _is_plain(jaxpr: Any, most_reductions: int) -> bool:
     def is_small(aval: Any) -> bool:
-        return 0 < getattr(aval, "size", 0) < _LIBRARY_SIZE and aval.dtype.name in _PLAIN_DTYPES
+        size = getattr(aval, "size", 0)
+        return (
+            size != 0 and is_at_most(size, _LIBRARY_SIZE - 1) and aval.dtype.name in _PLAIN_DTYPES
+        )
 
-    equations = list(_equations(jaxpr))
-    names = [equation.primitive.name for equation in equations]
+    every = list(equations(jaxpr))
+    names = [equation.primitive.name for equation in every]
     return (
         _PLAIN.issuperset(names)
         and sum(name.startswith("reduce") for name in names) <= most_reductions
-        and all(is_small(v.aval) for e in equations for v in (*e.invars, *e.outvars))
+        and all(is_small(v.aval) for e in every for v in (*e.invars, *e.outvars))
     )
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a trace, and of all that it calls."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)

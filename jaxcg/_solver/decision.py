@@ -176,7 +176,7 @@ def notice_stall(
         fun=best.fun,
         gnorm=best.gnorm,
     )
-    pace = stalls.pace(vectors.dimension(state.x), state.nfev, rules.gtol_given == 0)
+    pace = stalls.pace(vectors.count(state.x, jnp.int32), state.nfev, rules.gtol_given == 0)
     # The last iteration allowed may be the one that finishes a quadratic.
     last_chance = (nit >= rules.maxiter) & (best.gnorm <= 1e-9 * state.start.gnorm) & pace.by_gain
     pace = pace._replace(

@@ -17,7 +17,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._solver import lines, stalls, turns
 from jaxcg._solver.decision import Acceptance, Reading, decide, within_limits
-from jaxcg._solver.state import History, Plan, Start, State
+from jaxcg._solver.state import History, Plan, Start, State, unsealed
 from jaxcg._wolfe import bracket
 from jaxcg._wolfe.bracket import Search
 from jaxcg.methods import _safeguard
@@ -51,7 +51,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
 
 def reopen(plan: Plan, state: State) -> State:
     """A saved state under the present rules, which may allow a finished run to go on."""
-    rules = plan.stopping
+    rules, state = plan.stopping, unsealed(state)
     gnorm = rules.measure(vectors.widen(state.jac))
     # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
     unmet = gnorm > 1.00001 * rules.target(gnorm)

@@ -76,9 +76,9 @@ def blank(dtype: np.dtype) -> Stall:
     )
 
 
-def pace(n: int, nfev: Array, by_gain: Array) -> Pace:
+def pace(n: Array, nfev: Array, by_gain: Array) -> Pace:
     """The waits for a run in `n` unknowns."""
-    patience = 30 + min(4 * n, 400) + nfev // 4
+    patience = 30 + 4 * jnp.minimum(n, 100) + nfev // 4
     return Pace(1 + nfev // 24, patience, jnp.minimum(n, 4 + nfev // 24), by_gain)
 
 

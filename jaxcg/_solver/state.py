@@ -1,9 +1,11 @@
 """The state of a run. Its fields are the checkpoint format: changing one needs a migration."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.status import RUNNING
@@ -76,3 +78,24 @@ class State(NamedTuple):
     def done(self) -> Array:
         """Whether the run has ended; `status` then says why."""
         return self.status != RUNNING
+
+
+def sealed(state: State) -> State:
+    """The state without the infinities that stand for "none yet", which `jax_debug_infs` flags."""
+    return _map_scalars(jnp.nan_to_num, state)
+
+
+def unsealed(state: State) -> State:
+    """The state with them again."""
+    return _map_scalars(lambda v: jnp.where(jnp.abs(v) == jnp.finfo(v.dtype).max, 2 * v, v), state)
+
+
+def _map_scalars(function: Callable[[Array], Array], state: State) -> State:
+    def on_leaf(v: Array) -> Array:
+        return function(v) if v.ndim == 0 and v.dtype == state.gnorm.dtype else v
+
+    line = state.line._replace(
+        f0=on_leaf(state.line.f0), extra=jax.tree.map(on_leaf, state.line.extra)
+    )
+    search, stall = jax.tree.map(on_leaf, (state.search, state.stall))
+    return state._replace(line=line, search=search, stall=stall)

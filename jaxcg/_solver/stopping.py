@@ -32,6 +32,8 @@ class Stopping:
         """The gradient's norm."""
         if self.order == math.inf:
             return vectors.largest(g)
+        if self.order == -math.inf:  # only SciPy's front end allows it
+            return jnp.abs(g).min()
         if self.order is not None:
             return vectors.norm(g, int(self.order))
         return vectors.norm(g, jnp.asarray(self.traced_order).astype(vectors.scalar_dtype(g)))
@@ -47,7 +49,7 @@ class Stopping:
 
 
 def stopping(
-    n: int,
+    n: Number,
     gtol: Number | None = None,
     norm: Number = math.inf,
     ftol: Number | None = None,
@@ -56,13 +58,14 @@ def stopping(
     max_step: Number | None = None,
 ) -> Stopping:
     """The checked rules for a problem in `n` unknowns."""
+    size: Number = jnp.asarray(n) if jax.export.is_symbolic_dim(n) else n
     order = in_range("norm", norm, 1, ends="[]")
     has_own_code = not is_traced(order) and order in (2, math.inf)
     return Stopping(
         gtol=0.0 if gtol is None else in_range("gtol", gtol, ends="[]"),
         gtol_given=int(gtol is not None),
         ftol=0.0 if ftol is None else in_range("ftol", ftol, ends="[]"),
-        maxiter=_limit("maxiter", 50_000 + 200 * n if maxiter is None else maxiter, 0),
+        maxiter=_limit("maxiter", 50_000 + 200 * size if maxiter is None else maxiter, 0),
         maxfev=_limit("maxfev", math.inf if maxfev is None else maxfev, 1),
         max_step=None if max_step is None else in_range("max_step", max_step, ends="(]"),
         traced_order=None if has_own_code else order,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.checks import Number, in_range
-from jaxcg._base.vectors import Tree, dimension, scalar_dtype
+from jaxcg._base.vectors import Tree, count, scalar_dtype
 from jaxcg.methods._record import (
     Method,
     MethodState,
@@ -115,7 +115,7 @@ def _hz(state: MethodState, g: Tree, eta: Array, max_restart: Array | None = Non
     p = products(state, g)
     floor = -1 / (jnp.sqrt(p.dd) * jnp.minimum(eta, jnp.sqrt(p.g0g0)))
     # Rounding makes a small ill-conditioned problem need cycles many times longer than n.
-    period = dimension(g) + 100.0 if max_restart is None else max_restart
+    period = count(g, eta.dtype) + 100 if max_restart is None else max_restart
     return _restarting(state, g, p, jnp.maximum(_dl(p, 2 * p.yy / p.sy), floor), period)
 
 
@@ -156,7 +156,7 @@ def _floored_with_restart(
     streak = jnp.where(quadratic, jnp.where(state.age > 1, state.extra.streak, 0) + 1, 0)
     turned_quadratic = (streak.astype(t.dtype) == jnp.ceil(min_quad)) & (streak != state.age)
     state = state._replace(extra=state.extra._replace(streak=streak))
-    period = 6.0 * dimension(g) if max_restart is None else max_restart
+    period = 6 * count(g, t.dtype) if max_restart is None else max_restart
     return _restarting(state, g, p, beta, period, turned_quadratic)
 
 

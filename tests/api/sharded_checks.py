@@ -85,6 +85,45 @@ def check_multistart(mesh):
     assert not any("while" in rest for _, _, rest in found), "a device waits inside the loop"
 
 
+def check_inside_shard_map(mesh):
+    def own_problem(target):
+        return jaxcg.solve(separable, np.zeros(1), args=(target,)).x
+
+    def shared_problem(target):
+        return jaxcg.solve(
+            lambda x: jax.lax.psum(jnp.sum((x - target) ** 2), "devices"), 0.0, "rdl"
+        ).x
+
+    target, split = spread(np.arange(4.0), mesh), PartitionSpec("devices")
+    each = jax.jit(jax.shard_map(own_problem, mesh=mesh, in_specs=split, out_specs=split))
+    assert np.allclose(each(target), np.arange(4.0))
+    assert np.allclose(jax.grad(lambda t: each(t).sum())(target), 1)
+    both = jax.shard_map(shared_problem, mesh=mesh, in_specs=split, out_specs=PartitionSpec())
+    assert np.allclose(jax.jit(both)(target), 1.5)
+
+
+def check_batches(mesh):
+    """With data that f closes over, and either axis of the starts sharded."""
+    target = jnp.linspace(-1, 1, 8)
+    for spec in (PartitionSpec("devices"), PartitionSpec(None, "devices")):
+        starts = jax.device_put(np.zeros((4, 8)), NamedSharding(mesh, spec))
+        runs = jaxcg.multistart(
+            lambda x, t: separable(x, t) + 0 * target[0], starts, args=(target,)
+        )
+        batch = jax.vmap(lambda x: jaxcg.solve(separable, x, args=(target,)))(starts)
+        assert np.allclose(runs.all.x, np.asarray(target)) and np.allclose(
+            batch.x, np.asarray(target)
+        )
+
+
+def check_many_leaves():
+    def size(count):
+        solve = jax.jit(lambda x: jaxcg.solve(lambda x: jnp.sum(jnp.stack(x) ** 4), x).fun)
+        return solve.lower([np.ones(70)] * count).as_text().count("\n")
+
+    assert size(60) < 1.5 * size(20)
+
+
 def main(axis_type, process=None, port=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
@@ -96,12 +135,15 @@ def main(axis_type, process=None, port=None):
     check_one_solve(mesh, 40_000, "auto")
     check_multistart(mesh)
     if process is None:
+        check_inside_shard_map(mesh)
+        check_many_leaves()
         with jax.set_mesh(mesh):
             check_one_solve(mesh, 48, "auto")
             check_one_solve(mesh, 400, "mprp")
             check_optax(mesh, None)
             check_optax(mesh, 0.1)
             check_derivative(mesh)
+            check_batches(mesh)
             check_multistart(mesh)
     print("checked")
 

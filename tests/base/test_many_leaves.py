@@ -61,17 +61,19 @@ def test_users_functions_see_their_own_tree():
         assert result.nit <= 3
 
 
-def test_program_grows_little_with_each_leaf():
+@pytest.mark.parametrize("preconditioner", [None, lambda x, g: g])
+def test_program_grows_little_with_each_leaf(preconditioner):
     def lines(function, count):
         return jax.jit(function).lower([np.zeros(70)] * count).compile().as_text().count("\n")
 
     def f(tree):
         return jnp.stack([jnp.sum((leaf - 1) ** 4) for leaf in tree]).sum()
 
-    if jax.device_count() > 1:
-        pytest.skip("leaves that may be sharded are not joined")
     solve, bare = (
         lines(function, 60) - lines(function, 20)
-        for function in (lambda x: jaxcg.solve(f, x).fun, jax.value_and_grad(f))
+        for function in (
+            lambda x: jaxcg.solve(f, x, preconditioner=preconditioner).fun,
+            jax.value_and_grad(f),
+        )
     )
     assert solve < 3 * bare

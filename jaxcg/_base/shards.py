@@ -1,0 +1,30 @@
+"""Inside `jax.shard_map`, a value's type tells the axes along which devices may differ in it."""
+
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def varying(tree: Any) -> frozenset[str]:
+    """The axes along which any leaf varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    typed = (v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array | jax.ShapeDtypeStruct))
+    return frozenset().union(*(jax.typeof(v).manual_axis_type.varying for v in typed))
+
+
+def vary(tree: Any, axes: frozenset[str]) -> Any:
+    """The tree with every leaf varying along these axes, as what a loop carries must."""
+
+    def on_leaf(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(on_leaf, tree) if axes else tree
+
+
+def while_loop(goes_on: Any, advance: Any, first: Any) -> Any:
+    """`lax.while_loop`, with all of its state varying as any of it does at first."""
+    axes = varying(first)
+    return lax.while_loop(goes_on, lambda now: vary(advance(now), axes), vary(first, axes))
