@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
 from jaxcg._metric.metric import Learned, Metric
+from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_parameters
 from jaxcg.methods import _names, _safeguard, dk
 from jaxcg.methods._record import Method, MethodState
@@ -59,12 +60,14 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
     ) -> tuple[Tree, ScaleByCGState]:
         if isinstance(state, first.ScaleByCGState):
             state = refill(init(updates), state)
-        return _update(rule, as_parameters(updates), state, as_parameters(params), value)
+        if not jax.tree.leaves(updates):  # an empty group of `optax.partition`
+            return updates, state._replace(count=optax.safe_increment(state.count))
+        inputs = (as_parameters(updates), state, as_parameters(params), value)
+        return call_compiled(_update, rule, *inputs)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit
 def _update(
     rule: Method, updates: Tree, state: ScaleByCGState, params: Tree, value: Any
 ) -> tuple[Tree, ScaleByCGState]:
@@ -76,15 +79,36 @@ def _update(
         measured = (dot(x, line.d) - state.position) / jnp.where(line.dd > 0, line.dd, 1)
         alpha = jnp.where(measured > 0, measured, alpha)
         f = f if value is None else jnp.asarray(value).astype(f.dtype).reshape(())
-    metric = Metric(memory=rule._memory)
-    line, learned = _safeguard.turn_raw(rule, metric, state.learned, line, x, g, alpha, f)
-    if metric.memory is not None:  # the safeguard is about plain lengths
-        gg, dd = vectors.dots((line.g, line.g), (line.d, line.d))
-        line = line._replace(gg=gg, dd=dd)
-    line = _near_steepest_descent(line, rule.unit_step)
+    line, learned = _turn(rule, state.learned, line, g, alpha, f)
     position = state.position if x is None else dot(x, line.d)
     new_state = ScaleByCGState(optax.safe_increment(state.count), line, position, learned)
     return vectors.cast_like(combine((-1 / line.scale, line.d)), updates), new_state
+
+
+def _turn(
+    rule: Method, learned: Learned, line: MethodState, g: Tree, alpha: Array, f: Array
+) -> tuple[MethodState, Learned]:
+    """The next direction, with derivatives that people can tune a learning rate by."""
+
+    def by_formula(rule: Method, learned: Learned, line: MethodState, *step: Any) -> Any:
+        metric = Metric(memory=rule._memory)
+        line, learned = _safeguard.turn_raw(rule, metric, learned, line, None, *step)
+        if metric.memory is not None:  # the safeguard is about plain lengths
+            gg, dd = vectors.dots((line.g, line.g), (line.d, line.d))
+            line = line._replace(gg=gg, dd=dd)
+        return _near_steepest_descent(line, rule.unit_step), learned
+
+    # A restart discards a formula that may have divided by 0. Its derivative must go as well.
+    inputs = (rule, learned, line, g, alpha, f)
+    fixed = lax.stop_gradient(inputs)
+    plain, forgotten = by_formula(*fixed)
+    kept = plain.age > 0
+    g = combine((plain.scale, g))
+    gg = dot(g, g)
+    plain = plain._replace(g=g, d=combine((-1, g)), f=f, gg=gg, gd=-gg, dd=gg)
+    return optax.tree.where(
+        kept, by_formula(*optax.tree.where(kept, inputs, fixed)), (plain, forgotten)
+    )  # type: ignore[no-any-return]
 
 
 def _near_steepest_descent(line: MethodState, normalise: bool) -> MethodState:
@@ -92,7 +116,7 @@ def _near_steepest_descent(line: MethodState, normalise: bool) -> MethodState:
     # A direction that carries its own step length would count the learning rate twice.
     stretch = jnp.sqrt(line.gg) / jnp.sqrt(line.dd) if normalise else jnp.ones_like(line.gg)
     departure = stretch * (stretch * line.dd + 2 * line.gd) + line.gg
-    share = jnp.where(departure > line.gg, jnp.sqrt(line.gg / departure), 1)
+    share = jnp.sqrt(line.gg / jnp.maximum(departure, line.gg))
     d = combine((jnp.where(line.dd > 0, share * stretch, 0), line.d), (share - 1, line.g))
     gd, dd = vectors.dots((line.g, d), (d, d))
     return line._replace(d=d, gd=gd, dd=dd)

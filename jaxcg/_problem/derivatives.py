@@ -12,15 +12,26 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import vectors
+from jaxcg._base import shards, vectors, xla
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._problem.objective import Objective, Point
 
 
 def differentiable(objective: Objective, solution: Point, success: Array) -> Point:
     """`solution` itself, with derivatives in the objective's constants."""
-    return _attach(objective.evaluate, objective.constants, solution, success)
+    constants = [v[...] if isinstance(v, jax.Ref) else v for v in objective.constants]
+    as_traced = (
+        objective.evaluate
+    )  # the rule outlives this trace, so it must not hold the constants
+    references = [isinstance(v, jax.Ref) for v in objective.constants]
+
+    def evaluate(constants: list[Any], x: Tree) -> Point:
+        pairs = zip(constants, references, strict=True)
+        return as_traced([jax.new_ref(v) if is_ref else v for v, is_ref in pairs], x)
+
+    return _attach(evaluate, constants, solution, success)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -28,51 +39,77 @@ def _attach(evaluate: Any, constants: list[Any], solution: Point, success: Array
     return solution
 
 
-@_attach.defjvp
 def _attach_jvp(evaluate: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:
     constants, _, success = primals
     solution = _attach(evaluate, *primals)  # not the bare value, so that higher orders are right
     x = solution.x
+    # Fixed data may have an infinite derivative, which even a tangent of 0 would turn into NaN.
+    moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
 
-    # At fixed x. By the envelope theorem, this is already the whole change of the minimum.
-    _, direct = jax.jvp(lambda c: evaluate(c, x), (constants,), (tangents[0],))
-    dx = _solve_hessian(lambda x: evaluate(constants, x).g, x, combine((-1, direct.g)))
+    def at_fixed_x(changed: dict[int, Any]) -> Point:
+        return evaluate([changed.get(i, v) for i, v in enumerate(constants)], x)
+
+    # By the envelope theorem, this is already the whole change of the minimum.
+    _, direct = jax.jvp(at_fixed_x, ({i: constants[i] for i in moving},), (moving,))
+    dx = _solve_hessian(lambda x: evaluate(constants, x).g, x, combine((-1, direct.g)), success)
     _, through_x = jax.jvp(lambda x: evaluate(constants, x).aux, (x,), (dx,))
 
-    def if_solved(*parts: Array) -> Array:
-        if parts[0].dtype == jax.dtypes.float0:
-            return parts[0]
-        return combine(*((jnp.where(success, 1.0, jnp.nan), part) for part in parts))
+    def total(direct: Array, through_x: Array) -> Array:
+        return (
+            direct if direct.dtype == jax.dtypes.float0 else _if_solved(success, direct) + through_x
+        )
 
-    return solution, Point(
-        x=jax.tree.map(if_solved, dx),
-        fun=if_solved(direct.fun),
-        g=vectors.zeros_like(solution.g),
-        aux=jax.tree.map(if_solved, direct.aux, through_x),
-    )
+    aux = jax.tree.map(total, direct.aux, through_x)
+    return solution, Point(dx, _if_solved(success, direct.fun), vectors.zeros_like(solution.g), aux)
 
 
-def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree) -> Tree:
-    """`H⁻¹b`, itself differentiable; NaN unless `H` is positive definite."""
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _if_solved(success: Array, tangent: Array) -> Array:
+    """The tangent, or NaN. In reverse, a value that nothing uses spoils no other's derivative."""
+
+    def forward(_: Any, v: Array) -> Array:
+        return combine((jnp.where(success, 1.0, jnp.nan), v))  # type: ignore[no-any-return]
+
+    def backward(_: Any, v: Array) -> Array:
+        return jnp.where(v == 0, v, forward(_, v))
+
+    return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)  # type: ignore[no-any-return]
+
+
+def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
+    """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and `H` is positive definite."""
 
     # JAX transposes complex maps without conjugating, so it is conj(H·) that is symmetric.
-    def symmetric(v: Tree) -> Tree:
-        return optax.tree.conj(jax.jvp(gradient, (x,), (v,))[1])
+    symmetric = _linearised(lambda x: optax.tree.conj(gradient(x)), x)
 
     def solve(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
         def hessian(v: Tree) -> Tree:
             return optax.tree.conj(operator(v))
 
-        solution, solved = _linear_cg(hessian, optax.tree.conj(rhs))
+        solution, solved = _linear_cg(hessian, optax.tree.conj(rhs), success)
         # A singular system can be solvable for this right-hand side, but not for a random one.
-        _, regular = _linear_cg(hessian, _random_like(rhs))
+        _, regular = _linear_cg(hessian, _random_like(rhs), success)
         return combine((jnp.where(solved & regular, 1.0, jnp.nan), solution))
+
+    def backward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+        return optax.tree.where(vectors.largest(rhs) == 0, rhs, solve(operator, rhs))
 
     # JAX transposes a linear solve only if every leaf of its right-hand side is a tangent, and a
     # leaf whose gradient ignores the constants is not. Adding a zero tangent makes it one.
     zero = sum(jnp.sum(0 * v).real.astype(jnp.float32) for v in jax.tree.leaves(b))
     b = jax.tree.map(lambda v: v + jnp.asarray(zero).astype(v.real.dtype).astype(v.dtype), b)
-    return lax.custom_linear_solve(symmetric, optax.tree.conj(b), solve, symmetric=True)
+    return lax.custom_linear_solve(symmetric, optax.tree.conj(b), solve, backward, symmetric=True)
+
+
+def _linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
+    """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
+    equations = xla.equations(jax.make_jaxpr(gradient)(x).jaxpr)
+    if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
+        pullback = jax.vjp(gradient, x)[1]
+        return lambda v: pullback(v)[0]
+    return jax.linearize(gradient, x)[1]  # type: ignore[no-any-return]
 
 
 def _random_like(tree: Tree) -> Tree:
@@ -89,14 +126,14 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
+def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple[Tree, Array]:
     """`H⁻¹b`, and whether it was found with positive curvature all the way.
 
     `jax.scipy.sparse.linalg.cg` reports neither a miss nor negative curvature.
     """
     eps, size = vectors.epsilon(b), vectors.norm(b)
     b = combine((1 / jnp.where(size > 0, size, 1), b))
-    most_steps = min(200 + 20 * vectors.dimension(b), 10**6)
+    most_steps = 200 + 20 * jnp.minimum(vectors.count(b, jnp.int32), 50_000)
 
     def goes_on(it: _Iterate) -> Array:
         return (it.rr > eps**1.7) & it.positive & (it.steps < most_steps)
@@ -111,8 +148,8 @@ def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree) -> tuple[Tree, Array]:
         direction = combine((1, residual), (rr / it.rr, it.direction))
         return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
 
-    first = _Iterate(vectors.zeros_like(b), b, b, dot(b, b), jnp.array(True), jnp.int32(0))
-    last = lax.while_loop(goes_on, step, first)
+    first = _Iterate(vectors.zeros_like(b), b, b, dot(b, b), wanted, jnp.int32(0))
+    last = shards.while_loop(goes_on, step, first)
     # The recurrence goes on shrinking after the true residual has stopped.
     error = vectors.norm(vectors.subtract(hessian(last.x), b))
     return combine((size, last.x)), last.positive & (error <= 10 * eps**0.5)

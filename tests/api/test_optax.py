@@ -262,3 +262,27 @@ def test_eager_updates_under_debug_nans_and_donation(make):
         for _ in range(3):
             params, state = step(params, state)
     assert bowl(params) < bowl(jnp.zeros(3))
+
+
+@both_forms
+def test_init_on_shapes_and_an_empty_group(make):
+    opt, x0 = make(), jnp.zeros(3)
+    chex.assert_trees_all_equal(opt.init(jax.ShapeDtypeStruct((3,), float)), opt.init(x0))
+    split = optax.partition({"used": make(), "unused": make()}, "used")
+    assert train(split, bowl, x0, 5)[2][-1] < bowl(x0)
+    with pytest.raises(TypeError, match=r"params\['n'\].*optax.partition"):
+        opt.init({"n": jnp.arange(2), "w": x0})
+
+
+@pytest.mark.parametrize("value_dtype", [None, jnp.bfloat16])
+def test_value_and_grad_from_state_in_half_precision(value_dtype):
+    def loss(x):
+        return jnp.sum((x.astype(value_dtype or jnp.float32) - 2) ** 2)
+
+    opt, params = jaxcg.cg(value_dtype=value_dtype), jnp.zeros(2, jnp.bfloat16)
+    state = opt.init(params)
+    for _ in range(4):
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        params = optax.apply_updates(params, updates)
+    assert loss(params) < 1e-2
