@@ -1,9 +1,11 @@
 """A method for `scipy.optimize.minimize`. Python calls the objective between the loop's passes."""
 
+import contextlib
 import dataclasses
 import inspect
+import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,26 +14,29 @@ import numpy as np
 from jaxcg._api.choice import Preconditioner, request
 from jaxcg._base.checks import import_extra
 from jaxcg._base.status import MESSAGES, RUNNING, Status
+from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.cost import Cost
-from jaxcg._problem.differences import central_gradient
+from jaxcg._problem.host import HostObjective
 from jaxcg._problem.objective import Point
 from jaxcg._solver import loop
 from jaxcg._solver.state import Plan, State
-from jaxcg._solver.stopping import stopping
+from jaxcg._solver.stopping import Stopping, stopping
 from jaxcg._wolfe import conditions
 from jaxcg.methods._record import Method
 
 # A call into Python costs about as much as this, whatever the function.
 _HOST_COST = Cost(work=3e5, memory=3e4)
-_SCIPY_STATUS = {
-    Status.CONVERGED: 0,
-    Status.MAX_ITERATIONS: 1,
-    Status.MAX_EVALUATIONS: 1,
-    Status.LINE_SEARCH_FAILED: 2,
-    Status.PRECISION_LIMIT: 2,
-    Status.UNBOUNDED: 2,
-    Status.NONFINITE_START: 3,
-    Status.STOPPED: 99,
+# SciPy's code for each status, and the words that programs look for in its message.
+_PRECISION_LOSS = (2, "Desired error not necessarily achieved due to precision loss.")
+_IN_SCIPY = {
+    Status.CONVERGED: (0, "Optimization terminated successfully."),
+    Status.MAX_ITERATIONS: (1, "Maximum number of iterations has been exceeded."),
+    Status.MAX_EVALUATIONS: (1, "Maximum number of function evaluations has been exceeded."),
+    Status.LINE_SEARCH_FAILED: _PRECISION_LOSS,
+    Status.PRECISION_LIMIT: _PRECISION_LOSS,
+    Status.UNBOUNDED: _PRECISION_LOSS,
+    Status.NONFINITE_START: (3, "NaN result encountered."),
+    Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
 
@@ -41,8 +46,9 @@ def scipy_method(
     """A replacement for `method="CG"` in `scipy.optimize.minimize`.
 
     It has the same options (`gtol`, `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`,
-    `disp`, `return_all`), callbacks, result fields and statuses. The objective may be plain
-    NumPy, and is computed in float64. Without `jac`, gradients are central differences.
+    `workers`, `disp`, `return_all`), callbacks, result fields and statuses. The objective may be
+    plain NumPy, and runs under your own JAX settings. Without `jac`, gradients are central
+    differences.
 
     Args:
         method: As for `solve`.
@@ -55,15 +61,29 @@ def scipy_method(
         >>> print(result.success, result.x.round(3))
         True [1. 1.]
     """
-    wish = request(method, None, preconditioner)
-    optimize = import_extra("scipy.optimize", "scipy")
+    request(method, None, preconditioner)
+    import_extra("scipy.optimize", "scipy")
+    return _Minimiser(method, preconditioner)
 
-    def minimize_by_jaxcg(
+
+@dataclasses.dataclass(frozen=True)
+class _Minimiser:
+    """A class, so that it can be pickled for the workers of SciPy's global optimisers."""
+
+    method: Method | str
+    preconditioner: Preconditioner
+
+    def lower(self) -> str:
+        """`shgo` looks up by a method's name which arguments it takes."""
+        return "cg"
+
+    def __call__(
+        self,
         fun: Callable[..., Any],
         x0: Any,
         args: tuple[Any, ...] = (),
         *,
-        jac: Callable[..., Any] | None = None,
+        jac: Callable[..., Any] | str | None = None,
         hess: Any = None,
         hessp: Any = None,
         bounds: Any = None,
@@ -77,10 +97,12 @@ def scipy_method(
         c2: float | None = None,
         eps: Any = None,
         finite_diff_rel_step: Any = None,
+        workers: Any = None,
         disp: bool = False,
         return_all: bool = False,
         **unknown: Any,
     ) -> Any:
+        optimize = import_extra("scipy.optimize", "scipy")
         if bounds is not None or constraints:
             raise ValueError(
                 "jaxcg is unconstrained, so it cannot honour bounds or constraints. Use "
@@ -93,14 +115,7 @@ def scipy_method(
             warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
         x0 = _as_vector(x0)
         gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-        limits = stopping(
-            x0.size, gtol, norm, maxiter=200 * x0.size if maxiter is None else maxiter
-        )
-        rule, metric = wish.resolve(x0, lambda: _HOST_COST)
-        plan = Plan(
-            _with_constants(rule, c1, c2), limits, dataclasses.replace(metric, takes_audits=True)
-        )
-        objective = _HostObjective(fun, jac, args, eps, finite_diff_rel_step)
+        plan = self._plan(x0, _rules(x0.size, gtol, norm, maxiter), c1, c2)
         iterates = [x0.copy()]
 
         def on_iterate(state: State) -> None:
@@ -109,54 +124,47 @@ def scipy_method(
             if callback is not None:
                 _call_back(callback, optimize.OptimizeResult(_point_fields(state)))
 
-        with jax.enable_x64(True):
+        with _mapper(workers) as mapper:
+            objective = HostObjective(fun, jac, args, eps, finite_diff_rel_step, mapper)
             state, status = _run(plan, objective, x0, on_iterate)
+        code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
             success=status == Status.CONVERGED,
-            status=_SCIPY_STATUS[status],
-            message=MESSAGES[status].replace(" (pass result.state as x0 to continue)", ""),
+            status=code,
+            message=f"{summary} {MESSAGES[status]}" if code in (2, 3) else summary,
             nfev=objective.calls,
             njev=int(state.nfev),
             **({"allvecs": iterates} if return_all else {}),
         )
         if disp:
-            _display(result)
+            _display(result, optimize.OptimizeWarning)
         return result
 
-    return minimize_by_jaxcg
+    def _plan(self, x0: np.ndarray, rules: Stopping, c1: float | None, c2: float | None) -> Plan:
+        with jax.enable_x64(True):
+            wish = request(self.method, None, self.preconditioner).traced(x0)
+            method, metric = wish.resolve(x0, lambda: _HOST_COST)
+            metric = dataclasses.replace(metric, takes_audits=True)
+            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric))  # type: ignore[no-any-return]
 
 
-@dataclasses.dataclass
-class _HostObjective:
-    """The user's functions on NumPy arrays, with a count of the calls of `fun`."""
+def _rules(n: int, gtol: float, norm: float, maxiter: int | None) -> Stopping:
+    smallest = norm == -np.inf
+    rules = stopping(
+        n, gtol, np.inf if smallest else norm, maxiter=200 * n if maxiter is None else maxiter
+    )
+    return dataclasses.replace(rules, order=norm) if smallest else rules
 
-    fun: Callable[..., Any]
-    jac: Callable[..., Any] | None
-    args: tuple[Any, ...]
-    absolute_step: Any
-    relative_step: Any
-    calls: int = 0
 
-    def value(self, x: np.ndarray) -> float:
-        self.calls += 1
-        value = np.asarray(self.fun(x.copy(), *self.args))
-        if value.size != 1 or np.iscomplexobj(value):
-            raise ValueError(
-                f"fun must return a real scalar; got {value.dtype} of shape {value.shape}. "
-                "Reduce it to one real number."
-            )
-        return float(value.item())
-
-    def __call__(self, x: np.ndarray) -> Point:
-        value = self.value(x)
-        if self.jac is None:
-            g = central_gradient(self.value, x, value, self.absolute_step, self.relative_step)
-        else:
-            g = np.array(self.jac(x.copy(), *self.args), dtype=np.float64).ravel()
-        if g.shape != x.shape:
-            raise ValueError(f"jac must return one number per unknown, {x.size}; got {g.size}.")
-        return Point(x, np.float64(value), g, None)  # type: ignore[arg-type]
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
+    """What SciPy's `workers` stands for: a function like `map`, or a number of processes."""
+    if workers is None or callable(workers) or workers == 1:
+        yield workers if callable(workers) else map
+    else:  # a fork would copy JAX's threads in mid-step
+        with multiprocessing.get_context("spawn").Pool(None if workers == -1 else workers) as pool:
+            yield pool.map
 
 
 def _as_vector(x0: Any) -> np.ndarray:
@@ -176,25 +184,28 @@ def _with_constants(method: Method, c1: float | None, c2: float | None) -> Metho
     return dataclasses.replace(method, line_search=conditions.strong(c1, c2, aim=aim))
 
 
-@jax.jit
 def _blank(plan: Plan, first: Point) -> State:
     return loop.blank(plan, first.x, first)
 
 
-@jax.jit
 def _one_pass(plan: Plan, state: State, trial: Point) -> tuple[State, Any]:
     state = loop.absorb(plan, state, trial)
     return state, loop.trial_point(plan, state)
 
 
+def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Only the solver's own arithmetic is switched: `fun` runs under the user's settings."""
+    with jax.enable_x64(True), jax.debug_infs(False):
+        return call_compiled(function, *arguments)
+
+
 def _run(
-    plan: Plan, objective: _HostObjective, x0: np.ndarray, on_iterate: Callable[[State], None]
+    plan: Plan, objective: HostObjective, x0: np.ndarray, on_iterate: Callable[[State], None]
 ) -> tuple[State, Status]:
     trial, nit = objective(x0), 0
-    plan = jax.device_put(plan)
-    state = _blank(plan, trial)
+    state = _in_double(_blank, plan, trial)
     while True:
-        state, x = _one_pass(plan, state, trial)
+        state, x = _in_double(_one_pass, plan, state, trial)
         if int(state.nit) > nit:
             nit += 1
             try:
@@ -222,8 +233,11 @@ def _call_back(callback: Callable[..., Any], intermediate: Any) -> None:
         callback(intermediate.x)
 
 
-def _display(result: Any) -> None:
-    print(result.message)
+def _display(result: Any, warning: type[Warning]) -> None:
+    if result.success:
+        print(result.message)
+    else:
+        warnings.warn(result.message, warning, stacklevel=4)
     print(f"         Current function value: {result.fun:f}")
     print(f"         Iterations: {result.nit}")
     print(f"         Function evaluations: {result.nfev}")

@@ -1,10 +1,20 @@
 """`scipy_method`, with JAX left in single precision."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, OptimizeWarning, minimize, rosen, rosen_der
+from scipy.optimize import (
+    LinearConstraint,
+    OptimizeWarning,
+    basinhopping,
+    minimize,
+    rosen,
+    rosen_der,
+    shgo,
+)
 
 import jaxcg
 
@@ -33,12 +43,47 @@ def test_numpy_objective_in_double_precision(jac, method):
     assert result.fun == rosen(result.x) and not jax.config.jax_enable_x64
 
 
-def test_jax_objective_and_args():
-    def fun(x, c):
-        return jnp.sum(jnp.cosh(x - c))
+def test_jax_objective_runs_under_the_users_settings():
+    def fun(x, key):
+        return jnp.sum(jnp.cosh(x - jax.random.normal(key, (3,))))
 
-    result = solve(fun, jac=jax.grad(fun), args=(1 / 3,), options={"gtol": 1e-12})
-    np.testing.assert_allclose(result.x, 1 / 3, atol=1e-12)
+    key = jax.random.key(0)
+    result = solve(fun, jac=jax.grad(fun), args=(key,))
+    np.testing.assert_allclose(result.x, jax.random.normal(key, (3,)), atol=1e-5)
+    with jax.enable_x64(True):
+        result = solve(fun, jac=jax.grad(fun), args=(key,), options={"gtol": 1e-12})
+        np.testing.assert_allclose(result.x, jax.random.normal(key, (3,)), atol=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [float, np.float32])
+def test_differences_of_a_single_precision_objective(wrap):
+    result = solve(lambda x: wrap(np.cosh(np.float32(x) - 3).sum()), tol=1e-3)
+    assert result.success and np.allclose(result.x, 3, atol=2e-3)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(1e6, 1), (3e9, 1e9)])
+def test_differences_far_from_the_origin(centre, width):
+    def fun(x):
+        return -np.exp(-(((x[0] - centre) / width) ** 2))
+
+    result = solve(fun, [centre + width / 2], tol=1e-5 / width)
+    assert result.success and result.x[0] == pytest.approx(centre, abs=1e-4 * width)
+
+
+def test_pickled_and_inside_the_global_optimisers():
+    options = {"method": pickle.loads(pickle.dumps(jaxcg.scipy_method("rdl")))}
+    assert basinhopping(rosen, X0, 2, minimizer_kwargs=options, rng=0).fun < 1e-8
+    assert shgo(rosen, [(-2, 2)] * 3, minimizer_kwargs=options).fun < 1e-8
+
+
+def test_smallest_norm_workers_and_complex_steps():
+    result = solve(jac=rosen_der, options={"norm": -np.inf, "gtol": 1e-2})
+    assert np.abs(result.jac).min() <= 1e-2 < np.abs(result.jac).max()
+    batches = []
+    spread = solve(options={"workers": lambda f, xs: batches.append(len(xs)) or map(f, xs)})
+    assert max(batches) == 6 and (spread.x == solve().x).all()
+    for result in (solve(jac="cs"), jaxcg.scipy_method("rdl")(rosen, X0, jac="cs")):
+        np.testing.assert_allclose(result.jac, rosen_der(result.x), atol=1e-7)
 
 
 def test_options(capsys):
@@ -55,7 +100,8 @@ def test_options(capsys):
 
 
 def test_statuses():
-    limited = solve(options={"maxiter": 2})
+    with pytest.warns(OptimizeWarning, match="Maximum number of iterations"):
+        limited = solve(options={"maxiter": 2, "disp": True})
     assert (limited.status, limited.nit, limited.success) == (1, 2, False)
     assert solve(jac=lambda x: -rosen_der(x)).status == 2
     assert solve(lambda x: np.nan).status == 3
