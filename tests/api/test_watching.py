@@ -72,11 +72,15 @@ def test_callback_that_raises():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: lambda x: jax.vmap(f)(x[None])])
-def test_progress_bar(wrap, capsys):
+@pytest.mark.parametrize("plain", [False, True])
+def test_progress_bar(wrap, plain, capsys, monkeypatch):
+    if plain:
+        monkeypatch.setitem(sys.modules, "tqdm", None)
     result = wrap(lambda x: jaxcg.solve(rosenbrock, x, "wfr", progress=True))(X0)
     assert result.success.all()
     out, err = capsys.readouterr()
     assert out == "" and err.count("\n") == 1
+    assert ("[###" in err) == plain
     assert "100%" in err and f"iteration {result.nit.max()} " in err.split("\r")[-1]
 
 
