@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import shards, vectors
+from jaxcg._base.box import Box
 from jaxcg._base.checks import in_range
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
 from jaxcg._metric.metric import Learned, Metric
+from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._problem.start import as_parameters
@@ -79,6 +81,7 @@ def cg(
     *,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
+    bounds: Any = None,
     value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate-gradient optimiser for optax.
@@ -92,6 +95,7 @@ def cg(
         learning_rate: A number or a schedule, for minibatch training without a search.
         line_search: Replaces the method's own search.
         preconditioner: As for `solve`, with the search only.
+        bounds: As for `solve`, with the search only.
         value_dtype: The loss's dtype, if it is not that of the parameters widened to float32.
             `optax.value_and_grad_from_state` needs the state to match it.
 
@@ -117,6 +121,11 @@ def cg(
                 "A preconditioner needs the line search. Drop learning_rate, or chain "
                 "optax.scale_by_rms() before jaxcg.scale_by_cg()."
             )
+        if bounds is not None:
+            raise ValueError(
+                "bounds need the line search. Drop learning_rate, or clip the parameters after "
+                "each update with optax.projections.projection_box."
+            )
         if not callable(learning_rate):
             in_range("learning_rate", learning_rate)
         return optax.chain(scale_by_cg(method), optax.scale_by_learning_rate(learning_rate))
@@ -126,6 +135,7 @@ def cg(
         params = as_parameters(params)
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
         rule, metric = wish.resolve(x)
+        as_box(bounds, params)
         line, grad = _safeguard.blank(rule, x), vectors.zeros_like(params)
         state = CGState(
             count,
@@ -162,7 +172,9 @@ def cg(
             lambda x, data: value_fn(x, **data), params, (_accepted_by(value_fn, data),)
         )
         inputs = (updates, state, params, value, grad)
-        return call_compiled(_update, wish.traced(params), objective.to_run, *inputs)
+        return call_compiled(
+            _update, wish.traced(params), objective.to_run, as_box(bounds, params), *inputs
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -179,6 +191,7 @@ def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str
 def _update(
     wish: Request,
     objective: Objective,
+    box: Box | None,
     updates: Tree,
     state: CGState,
     params: Tree,
@@ -192,50 +205,58 @@ def _update(
     grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
     rule, metric = wish.resolve(params, earlier=state.learned)
+    box = None if box is None else box.cast_for(params)
     bundler = bundler_for(rule, params)
     if bundler is None:
-        return _step(rule, metric, objective, *inputs)
+        return _step(rule, metric, objective, box, *inputs)
+    box = None if box is None else box.on_bundles(bundler, params)
     outputs = _step(
         rule,
         metric.on_bundles(bundler),
         objective.on_bundles(bundler),
+        box,
         *bundler.join_within(inputs),
     )
     return bundler.split_within(outputs)
 
 
 def _step(
-    rule: Method, metric: Metric, objective: Objective, state: CGState, origin: Point, g: Tree
+    rule: Method,
+    metric: Metric,
+    objective: Objective,
+    box: Box | None,
+    state: CGState,
+    origin: Point,
+    g: Tree,
 ) -> tuple[Tree, CGState]:
     """Turn by the gradient `g`, and search from `origin`."""
     previous, params, value = state.line, origin.x, origin.fun
+    x = vectors.widen(params)
     line, learned = _safeguard.turn_raw(
-        rule,
-        metric,
-        state.learned,
-        previous,
-        params,
-        g,
-        state.step,
-        value,
-        state.failed,
+        rule, metric, state.learned, previous, x, g, state.step, value, state.failed, box
     )
     afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
-    opening = lines.opening(
-        line, lines.grain(line, vectors.widen(params), params), vectors.epsilon(params)
-    )
+    opening = lines.opening(line, lines.grain(line, x, params), vectors.epsilon(params))
     search = optax.tree.where(afresh, opening, lines.following(rule, previous, line))
 
     # An earlier link of a chain may have changed `updates`; the search needs the true slope.
-    true_line = line._replace(gd=lines.slope(line, origin.g))
+    true_g = origin.g if box is None else box.tamed(x, box.free_part(x, origin.g))
+    true_line = line._replace(gd=lines.slope(line, true_g))
+    outside = box is not None and (
+        box.is_empty() | (vectors.largest(vectors.subtract(box.clip(x), x)) > 0)
+    )
+    if (
+        box is not None
+    ):  # parameters outside the bounds only move inside, where their loss is unknown
+        origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
     # The state hands out the loss after the update, so that point must be an evaluated one.
     settings = dataclasses.replace(rule.line_search, interpolate=False)
-    walk = _search_along(settings, objective, origin, true_line, search, state.count)
-    return _displacement(walk.step, line.d, params), CGState(
+    walk = _search_along(settings, objective, box, origin, true_line, search, state.count)
+    return _displacement(walk.step, line.d, params, box), CGState(
         count=optax.safe_increment(state.count),
         value=walk.value.astype(state.value.dtype),
         grad=vectors.cast_like(optax.tree.conj(walk.g), params),
-        failed=(walk.verdict != ACCEPTED) & (line.gg != 0),
+        failed=(walk.verdict != ACCEPTED) & ((line.gg != 0) | outside),
         nfev=state.nfev + walk.search.trials,
         step=walk.step,
         line=line,
@@ -246,6 +267,7 @@ def _step(
 def _search_along(
     settings: LineSearch,
     objective: Objective,
+    box: Box | None,
     origin: Point,
     line: MethodState,
     search: Search,
@@ -255,12 +277,16 @@ def _search_along(
 
     def try_step(walk: _Walk) -> _Walk:
         # Evaluated just where `optax.apply_updates` will land, rounding included.
-        x = jax.tree.map(jnp.add, origin.x, _displacement(walk.search.step, line.d, origin.x))
+        x = jax.tree.map(jnp.add, origin.x, _displacement(walk.search.step, line.d, origin.x, box))
         trial = objective(vectors.widen(x))
         value = trial.fun.astype(line.f.dtype)
+        trial_point = combine((1, vectors.widen(origin.x)), (walk.search.step, line.d))
         noise = yardstick.rounding(line.f, yardstick.value_epsilon(trial.fun, origin.x))
-        gd = lines.slope(line, trial.g)
-        finding = lines.examine(settings, line, walk.search, value, gd, (noise, noise), iteration)
+        g = trial.g if box is None else box.free_part(trial.x, trial.g)
+        slope = lines.path_slope(box, line, vectors.widen(origin.x), trial_point, g)
+        finding = lines.examine(
+            settings, line, walk.search, value, slope, (noise, noise), iteration
+        )
         better = (finding.verdict == ACCEPTED) | (finding.finite & (value < walk.value))
         best = optax.tree.where(better, (walk.search.step, value, trial.g), walk[2:])
         return _Walk(finding.verdict, finding.search, *best)
@@ -271,6 +297,19 @@ def _search_along(
     return shards.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
 
 
-def _displacement(step: Array, d: Tree, params: Tree) -> Tree:
+def _displacement(step: Array, d: Tree, params: Tree, box: Box | None) -> Tree:
     moves = jax.tree.map(lambda v: jnp.where(step > 0, v, 0), combine((step, d)))
-    return vectors.cast_like(moves, params)
+    moves = vectors.cast_like(moves, params)
+    return moves if box is None else jax.tree.map(_within, *box, params, moves)
+
+
+def _within(low: Array, high: Array, x: Array, move: Array) -> Array:
+    """The move cut short at the bounds. Where `x + move` cannot equal one, it stays inside."""
+    if jnp.iscomplexobj(x):
+        return move
+    low, high = low.astype(x.dtype), high.astype(x.dtype)
+    move = jnp.clip(move, low - x, high - x)
+    # The barrier keeps the compiler from cancelling x, and with it the rounding.
+    landing = x + lax.optimization_barrier(move)
+    inward = jnp.where(landing < low, jnp.inf, -jnp.inf).astype(x.dtype)
+    return jnp.where((landing < low) | (landing > high), jnp.nextafter(move, inward), move)

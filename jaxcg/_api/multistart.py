@@ -107,8 +107,10 @@ def multistart(
             functools.partial(_multistart, layout=layout, watch=watch), task, starts
         )
     # Apart, so that the NaN derivatives of failed members stay out of the best one's.
-    if is_traced(*call.objective.constants):
-        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, result))(every)
+    if is_traced(*jax.tree.leaves((call.objective, task.box))):
+        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, task.box, result))(
+            every
+        )
     return MultistartResult(call.returned(best), call.framed(every))
 
 

@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 from jaxcg._api.choice import Preconditioner, request
+from jaxcg._base.box import Box
 from jaxcg._base.checks import import_extra
 from jaxcg._base.status import MESSAGES, RUNNING, Status
+from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.cost import Cost
 from jaxcg._problem.host import HostObjective
@@ -46,9 +48,9 @@ def scipy_method(
     """A replacement for `method="CG"` in `scipy.optimize.minimize`.
 
     It has the same options (`gtol`, `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`,
-    `workers`, `disp`, `return_all`), callbacks, result fields and statuses. The objective may be
-    plain NumPy, and runs under your own JAX settings. Without `jac`, gradients are central
-    differences.
+    `workers`, `disp`, `return_all`), callbacks, result fields and statuses, and it takes `bounds`.
+    The objective may be plain NumPy, and runs under your own JAX settings. Without `jac`,
+    gradients are central differences.
 
     Args:
         method: As for `solve`.
@@ -75,7 +77,7 @@ class _Minimiser:
 
     def lower(self) -> str:
         """`shgo` looks up by a method's name which arguments it takes."""
-        return "cg"
+        return "l-bfgs-b"
 
     def __call__(
         self,
@@ -103,19 +105,19 @@ class _Minimiser:
         **unknown: Any,
     ) -> Any:
         optimize = import_extra("scipy.optimize", "scipy")
-        if bounds is not None or constraints:
-            raise ValueError(
-                "jaxcg is unconstrained, so it cannot honour bounds or constraints. Use "
-                'method="L-BFGS-B" for bounds, or method="SLSQP" for constraints.'
-            )
+        if constraints:
+            raise ValueError('jaxcg takes bounds, but no other constraints. Use method="SLSQP".')
         if hess is not None or hessp is not None:
             warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
         if unknown:
             message = f"Unknown solver options: {', '.join(unknown)}"
             warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
         x0 = _as_vector(x0)
+        sides = _as_sides(bounds, x0.size)
+        box = None if bounds is None else as_box(sides, x0)
+        x0 = np.clip(x0, *sides)
         gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-        plan = self._plan(x0, _rules(x0.size, gtol, norm, maxiter), c1, c2)
+        plan = self._plan(x0, _rules(x0.size, gtol, norm, maxiter), box, c1, c2)
         iterates = [x0.copy()]
 
         def on_iterate(state: State) -> None:
@@ -125,7 +127,7 @@ class _Minimiser:
                 _call_back(callback, optimize.OptimizeResult(_point_fields(state)))
 
         with _mapper(workers) as mapper:
-            objective = HostObjective(fun, jac, args, eps, finite_diff_rel_step, mapper)
+            objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
             state, status = _run(plan, objective, x0, on_iterate)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
@@ -141,12 +143,14 @@ class _Minimiser:
             _display(result, optimize.OptimizeWarning)
         return result
 
-    def _plan(self, x0: np.ndarray, rules: Stopping, c1: float | None, c2: float | None) -> Plan:
+    def _plan(
+        self, x0: np.ndarray, rules: Stopping, box: Box | None, c1: float | None, c2: float | None
+    ) -> Plan:
         with jax.enable_x64(True):
             wish = request(self.method, None, self.preconditioner).traced(x0)
             method, metric = wish.resolve(x0, lambda: _HOST_COST)
             metric = dataclasses.replace(metric, takes_audits=True)
-            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric))  # type: ignore[no-any-return]
+            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric, box))  # type: ignore[no-any-return]
 
 
 def _rules(n: int, gtol: float, norm: float, maxiter: int | None) -> Stopping:
@@ -171,6 +175,21 @@ def _as_vector(x0: Any) -> np.ndarray:
     if np.iscomplexobj(x0) or np.size(x0) == 0:
         raise ValueError("x0 must hold at least one real number. For complex x0, use jaxcg.solve.")
     return np.array(x0, dtype=np.float64).ravel()
+
+
+def _as_sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper bounds, from a `Bounds` or from a `(min, max)` for each unknown."""
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    if hasattr(bounds, "lb"):
+        bounds = zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)), strict=True)
+    pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+    if len(pairs) not in (1, n):
+        raise ValueError(
+            f"bounds must hold a (min, max) for each of {n} unknowns; got {len(pairs)}."
+        )
+    lower, upper = np.broadcast_to(np.array(pairs, float).reshape(-1, 2), (n, 2)).T.copy()
+    return lower, upper
 
 
 def _with_constants(method: Method, c1: float | None, c2: float | None) -> Method:

@@ -35,6 +35,7 @@ def solve(
     maxiter: Number | None = None,
     maxfev: Number | None = None,
     max_step: Number | None = None,
+    bounds: Any = None,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
     callback: Callable[[Iterate], Any] | None = None,
@@ -61,6 +62,7 @@ def solve(
         maxiter: The most iterations; `50_000 + 200 * n` by default.
         maxfev: The most evaluations.
         max_step: How far any entry of a trial may lie from its line's origin.
+        bounds: `(lower, upper)`. Each is None, a number, or a tree or tree prefix like `x0`.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
             or `"diagonal"`, to learn the scale of each unknown while solving.
@@ -88,6 +90,7 @@ def solve(
         maxiter=maxiter,
         maxfev=maxfev,
         max_step=max_step,
+        bounds=bounds,
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.result import Result
 from jaxcg._base import shards, vectors
+from jaxcg._base.box import Box
 from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._formats import first, leaves
 from jaxcg._problem import derivatives
+from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, Traced, trace
 from jaxcg._problem.start import Frame, as_unknowns, unframed
@@ -39,6 +42,7 @@ class Options(TypedDict, total=False):
     maxiter: Number | None
     maxfev: Number | None
     max_step: Number | None
+    bounds: Any
     line_search: LineSearch | str | None
     preconditioner: Preconditioner
     history: int
@@ -52,6 +56,7 @@ class Task:
     objective: Objective
     request: Request
     stopping: Stopping
+    box: Box | None
     history: int = dataclasses.field(metadata={"static": True})
 
     def begin(self, start: Tree | State) -> tuple[Plan, Objective, State]:
@@ -74,14 +79,20 @@ class Task:
                 "preconditioner and has_aux as before, or pass state.x to start afresh from its "
                 "point."
             )
-        return plan, objective, loop.reopen(plan, start)
+        state = loop.reopen(plan, start)
+        if plan.box is not None:  # a point outside the present bounds starts afresh
+            outside = vectors.largest(vectors.widen(vectors.subtract(plan.inside(x), x))) > 0
+            afresh = loop.blank(plan, x, like)._replace(history=state.history)
+            state = optax.tree.where(outside, afresh, state)
+        return plan, objective, state
 
     def plan(self, start: Tree | State) -> Plan:
         """The plan for a run from this point or state."""
         x, earlier = point_of(start), start.learned if isinstance(start, State) else None
         method, metric = self.request.resolve(x, lambda: self.objective.cost(x), earlier)
         metric = dataclasses.replace(metric, takes_audits=True)
-        return without_derivatives(Plan(method, self.stopping, metric))
+        box = None if self.box is None else self.box.cast_for(x)
+        return without_derivatives(Plan(method, self.stopping, metric, box))
 
 
 class Call(NamedTuple):
@@ -94,7 +105,7 @@ class Call(NamedTuple):
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the frame of the start."""
-        return self.framed(with_derivatives(self.objective, result))
+        return self.framed(with_derivatives(self.objective, self.task.box, result))
 
     def framed(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""
@@ -120,6 +131,7 @@ def prepare(
     maxiter: Number | None = None,
     maxfev: Number | None = None,
     max_step: Number | None = None,
+    bounds: Any = None,
     line_search: LineSearch | str | None = None,
     preconditioner: Preconditioner = None,
     history: int = 0,
@@ -132,6 +144,7 @@ def prepare(
     rules = stopping(
         vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
     )
+    box = as_box(bounds, point_of(start), frame)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
@@ -142,10 +155,10 @@ def prepare(
         return trace(in_frame(f), point_of(start), args, has_aux, in_frame(value_and_grad))
 
     traced = traced_at(start)
-    if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish)):
+    if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, box)):
         start = shards.vary(start, axes)
         traced = traced_at(start)
-    task = Task(traced.to_run, wish.traced(point_of(start), frame.around), rules, history)
+    task = Task(traced.to_run, wish.traced(point_of(start), frame.around), rules, box, history)
     return Call(task, start, frame, traced.to_differentiate)
 
 
@@ -193,19 +206,22 @@ def summarise(plan: Plan, state: State) -> Result:
     )
 
 
-def with_derivatives(objective: Objective, result: Result) -> Result:
-    """The result with `x`, `fun` and `aux` differentiable in the objective's constants."""
-    if not is_traced(*objective.constants):
+def with_derivatives(objective: Objective, box: Box | None, result: Result) -> Result:
+    """The result with `x`, `fun` and `aux` differentiable in the constants and the box."""
+    if not is_traced(*objective.constants, *jax.tree.leaves(box)):
         return result
     if objective.is_transparent:
-        return call_compiled(_with_derivatives, objective, result)
-    return _with_derivatives(objective, result)
+        return call_compiled(_with_derivatives, objective, box, result)
+    return _with_derivatives(objective, box, result)
 
 
-def _with_derivatives(objective: Objective, result: Result) -> Result:
-    x = vectors.widen(result.x)
-    point = Point(x, result.fun, x, result.aux)  # its gradient is only a placeholder
-    point = derivatives.differentiable(objective, point, result.success)
+def _with_derivatives(objective: Objective, box: Box | None, result: Result) -> Result:
+    x, g = vectors.widen((result.x, result.jac))
+    point = Point(x, result.fun, g, result.aux)
+    if box is None:
+        point = derivatives.differentiable(objective, point, result.success)
+    else:
+        point = derivatives.in_box(objective, box.cast_for(result.x), point, result.success)
     fields = {"x": vectors.cast_like(point.x, result.x), "fun": point.fun, "aux": point.aux}
     state = None if result.state is None else result.state._replace(**fields)
     return dataclasses.replace(result, state=state, **fields)

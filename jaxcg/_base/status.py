@@ -41,8 +41,8 @@ MESSAGES = {
         '(jax.config.update("jax_enable_x64", True)), or unknowns of similar size.'
     ),
     Status.NONFINITE_START: (
-        "x0, f(x0) or the gradient there is NaN or infinite. Try a start inside the domain of f, "
-        "and look for a sqrt, log or norm at 0."
+        "x0, f(x0) or the gradient there is NaN or infinite, or the bounds cross. Try a start "
+        "inside the domain of f, and look for a sqrt, log or norm at 0."
     ),
     Status.UNBOUNDED: (
         "f appears to fall without bound. Check its sign, or try a penalty term or another start."

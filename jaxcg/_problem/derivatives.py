@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import shards, vectors, xla
+from jaxcg._base.box import Box
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._problem.objective import Objective, Point
 
@@ -32,6 +33,37 @@ def differentiable(objective: Objective, solution: Point, success: Array) -> Poi
         return as_traced([jax.new_ref(v) if is_ref else v for v, is_ref in pairs], x)
 
     return _attach(evaluate, constants, solution, success)
+
+
+def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> Point:
+    """The same within bounds: a held unknown follows its bound, and the rest stay stationary."""
+    x, g, fixed = lax.stop_gradient((solution.x, solution.g, box))
+
+    def side(low: Array, high: Array, x: Array, g: Array) -> Array:
+        on_low, on_high = x.real == low, x.real == high
+        return jnp.where(
+            on_high & (g.real < 0), 1, jnp.where(on_low & ((g.real > 0) | on_high), -1, 0)
+        )
+
+    def place(side: Array, low: Array, high: Array, free: Array) -> Array:
+        return jnp.where(side == 0, free, jnp.where(side < 0, low, high).astype(free.dtype))
+
+    sides = jax.tree.map(side, *fixed, x, g)
+    extras, structure = jax.tree.flatten((sides, box))
+    as_traced, own = objective.evaluate, len(objective.constants)
+
+    def evaluate(constants: list[Any], u: Tree) -> Point:
+        sides, box = jax.tree.unflatten(structure, constants[own:])
+        point = as_traced(constants[:own], jax.tree.map(place, sides, *box, u))
+        # A held unknown gets a row of the identity in the Hessian.
+        return point._replace(
+            g=jax.tree.map(lambda s, g, u: jnp.where(s == 0, g, u), sides, point.g, u)
+        )
+
+    point = differentiable(Objective(evaluate, [*objective.constants, *extras]), solution, success)
+    # It adds 0, whose derivative is NaN after a failure.
+    placed = jax.tree.map(place, sides, *box, x)
+    return point._replace(x=combine((1, placed), (1, vectors.subtract(point.x, x))))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

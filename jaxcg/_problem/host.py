@@ -20,6 +20,7 @@ class HostObjective:
     fun: Callable[..., Any]
     jac: Callable[..., Any] | str | None
     args: tuple[Any, ...]
+    bounds: tuple[np.ndarray, np.ndarray]
     absolute_step: Any = None
     relative_step: Any = None
     mapper: Callable[..., Any] = map
@@ -59,7 +60,9 @@ class HostObjective:
         """Central ones. Forward ones would halve the cost, but often err by more than `gtol`."""
         if self.precision is None and _fits_single(value):
             # `float(...)` hides the dtype, but not that a value nearby has few bits too.
-            (nearby,) = self._values([x + np.finfo(np.float32).eps ** 0.4 * (1 + np.abs(x))])
+            (nearby,) = self._values(
+                [self._beside(x, np.finfo(np.float32).eps ** 0.4 * (1 + np.abs(x)))]
+            )
             self.precision = np.float32 if nearby != value and _fits_single(nearby) else None
         self.precision = self.precision or np.float64
         eps = float(np.finfo(self.precision).eps)
@@ -76,7 +79,10 @@ class HostObjective:
             g[todo], change = self._partials(x, value, todo, steps[todo])
             todo = todo[(change < eps ** (2 / 3) * abs(value)) & (steps[todo] < longest[todo])]
             steps = np.minimum(_GROWTH * steps, longest)
-        return g
+        return np.where(self.bounds[0] == self.bounds[1], 0, g)
+
+    def _beside(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return np.clip(np.where(x + steps <= self.bounds[1], x + steps, x - steps), *self.bounds)
 
     def _partials(
         self, x: np.ndarray, value: float, entries: np.ndarray, steps: np.ndarray
@@ -84,6 +90,7 @@ class HostObjective:
         """Slopes along these entries, and the changes of `f`. A side may leave its domain."""
         centre = x[entries]
         sides = np.stack([centre - steps, centre + steps]).astype(self.precision).astype(x.dtype)
+        sides = np.clip(sides, *(bound[entries] for bound in self.bounds))
         points = [_moved(x, i, to) for side in sides for i, to in zip(entries, side, strict=True)]
         values = self._values(points).reshape(sides.shape)
         sides, values = np.where(

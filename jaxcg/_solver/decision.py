@@ -10,7 +10,7 @@ from jaxcg._base import vectors, xla
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._metric.metric import KEEP
 from jaxcg._solver import lines, stalls, yardstick
-from jaxcg._solver.lines import Finding
+from jaxcg._solver.lines import Finding, Slope
 from jaxcg._solver.stalls import Outcome, Stall, Verdict
 from jaxcg._solver.state import Plan, Start, State
 from jaxcg._solver.stopping import Stopping
@@ -74,8 +74,8 @@ class Decision(NamedTuple):
     move: Move
 
 
-def decide(plan: Plan, state: State, trial: Reading, gd: Array) -> Decision:
-    """The decision on a trial whose scaled gradient has the product `gd` with the direction."""
+def decide(plan: Plan, state: State, trial: Reading, slope: Slope, size: Array) -> Decision:
+    """The decision on a trial. `size` is that of its gradient, over the unknowns that are free."""
     first, line, rules = state.nfev == 0, state.line, plan.stopping
     start = optax.tree.where(first, Start(*trial, state.start.length), state.start)
     best = optax.tree.where(first, trial, Reading(state.fun.astype(line.f.dtype), state.gnorm))
@@ -83,20 +83,28 @@ def decide(plan: Plan, state: State, trial: Reading, gd: Array) -> Decision:
     measures = yardstick.of(start.fun, best.fun, state.stall.grain, state.stall.noise, eps)
     target, auditing = rules.target(best.gnorm), state.stall.phase != stalls.NORMAL
 
-    finding = judge(plan, state, trial, gd, measures)
+    finding = judge(plan, state, trial, slope, measures)
     # An interpolated gradient can be exactly 0, as it is in one unknown. The trial is then there.
     stands_in = (trial.gnorm <= target) | (state.estimated & (line.gd == 0) & ~auditing)
+    # Where rounding has stalled a run short of its gtol, any flatter point is progress.
+    flatter = (rules.gtol_given > 0) & (state.stall.rounds > 0) & (trial.gnorm < 0.9 * best.gnorm)
     taken = accept(
         finding,
         trial,
         best,
         measures,
         auditing,
-        stands_in & (state.estimated | plan.method.line_search.interpolate),
+        flatter | (stands_in & (state.estimated | plan.method.line_search.interpolate)),
     )
     nit = state.nit + (taken.stepped & ~first).astype(jnp.int32)
-    stall, verdict = notice_stall(state, finding, taken.best, measures, rules, nit)
-    move = choose_move(state, finding, trial, gd, taken.best, verdict.restart, stall.phase)
+    stall, verdict = notice_stall(state, finding, slope, taken.best, measures, rules, nit)
+    if plan.box is None:
+        scale = _safeguard.safe_scale(line, taken.best.gnorm)
+    else:  # whose norm may be far smaller than the gradient
+        scale = _safeguard.safe_scale(line, jnp.where(taken.reported, size, 0))
+    move = choose_move(
+        state, finding, trial, slope.gd, taken.best.fun, scale, verdict.restart, stall.phase
+    )
 
     settled = taken.stepped & (move.kind == TURN) & rules.values_settled(line.f, move.f)
     flat = (taken.stepped | (move.kind == RESTART)) & (taken.best.gnorm <= target)
@@ -111,7 +119,7 @@ def decide(plan: Plan, state: State, trial: Reading, gd: Array) -> Decision:
     return Decision(nit, status, start, finding.search, stall, taken, move)
 
 
-def judge(plan: Plan, state: State, trial: Reading, gd: Array, measures: Yardstick) -> Finding:
+def judge(plan: Plan, state: State, trial: Reading, slope: Slope, measures: Yardstick) -> Finding:
     """The search's verdict on the trial. The start is accepted as it is."""
     line = state.line
     # After a restart, α = 0, the next step must be an evaluated one, or the run could cycle.
@@ -121,7 +129,7 @@ def judge(plan: Plan, state: State, trial: Reading, gd: Array, measures: Yardsti
         line,
         state.search,
         trial.fun,
-        gd,
+        slope,
         (measures.noise, measures.blur),
         state.nit,
         measures.ceiling,
@@ -148,14 +156,20 @@ def accept(
     sound = finding.finite & (trial.fun <= measures.ceiling)
     no_worse = sound & (trial.fun <= best.fun + measures.noise)
     arrived = (finding.verdict == ACCEPTED) | (no_worse & (finding.verdict == INTERPOLATED))
-    stepped = (arrived & ~auditing) | (no_worse & wanted)
+    stepped = (arrived & ~auditing) | (wanted & sound & (trial.fun <= best.fun + measures.blur))
     reported = stepped | (sound & (trial.fun < best.fun - measures.noise))
     stepped, reported = xla.computed_once(stepped, reported)
     return Acceptance(stepped, reported, optax.tree.where(reported, trial, best))
 
 
 def notice_stall(
-    state: State, finding: Finding, best: Reading, measures: Yardstick, rules: Stopping, nit: Array
+    state: State,
+    finding: Finding,
+    slope: Slope,
+    best: Reading,
+    measures: Yardstick,
+    rules: Stopping,
+    nit: Array,
 ) -> tuple[Stall, Verdict]:
     """The evidence of progress after this trial, and what it calls for."""
     search, unit = finding.search, lines.slope_unit(state.line)
@@ -167,10 +181,13 @@ def notice_stall(
         search.step, jnp.where(state.stall.phase == stalls.NORMAL, finding.sample.step, 0)
     )
     gain = jnp.where(cut, jnp.inf, step * unit / 2)
+    bent = jnp.asarray(False if slope.straight is None else finding.sample.step > slope.straight)
+    gain = jnp.where(bent & ~cut, jnp.clip(-finding.sample.rise * unit, 0, 2 * gain), gain)
     outcome = Outcome(
         gain=jnp.where(failed | astray, 0, gain),
         failed=failed,
         lost=astray,
+        bent=bent,
         sharpness=search.steepest,
         roughness=jnp.where(failed, search.roughness * unit, 0),
         fun=best.fun,
@@ -194,13 +211,13 @@ def choose_move(
     finding: Finding,
     trial: Reading,
     gd: Array,
-    best: Reading,
+    best: Array,
+    scale: Array,
     audit: Array,
     phase: Array,
 ) -> Move:
     """Stay on the line while its search goes on; then turn, or restart for an audit or trouble."""
     line, verdict, first = state.line, finding.verdict, state.nfev == 0
-    scale = _safeguard.safe_scale(line, best.gnorm)
     arrived = (verdict == ACCEPTED) | (verdict == INTERPOLATED)
     turning = arrived & ~first & ~audit & (scale == line.scale)
     kind = jnp.where(turning, TURN, jnp.where(verdict == SEARCHING, STAY, RESTART))
@@ -213,7 +230,7 @@ def choose_move(
         interpolated=interpolated,
         reach=reach,
         slope=reach * gd + (1 - reach) * line.gd,
-        f=jnp.where(turning, value, best.fun),
+        f=jnp.where(turning, value, best),
         scale=scale,
     )
 

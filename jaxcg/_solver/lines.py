@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import vectors
+from jaxcg._base.box import Box
 from jaxcg._base.vectors import Tree
 from jaxcg._wolfe import bracket, probes
 from jaxcg._wolfe.bracket import Search, Slack
@@ -27,6 +28,20 @@ class Finding(NamedTuple):
 def slope(line: MethodState, g: Tree) -> Array:
     """The scaled `g·d`. Any entry of `g` that is not finite spoils it, even where `d` is 0."""
     return vectors.dot(vectors.combine((line.scale, g)), line.d)
+
+
+class Slope(NamedTuple):
+    """Of the path `clip(origin + αd)`, at a trial."""
+
+    gd: Array  # over the unknowns that still move
+    straight: Array | None  # the step to its first bend, if there are bounds
+
+
+def path_slope(box: Box | None, line: MethodState, origin: Tree, x: Tree, g: Tree) -> Slope:
+    """The slope at `x`, from the free part of the gradient there."""
+    if box is None:
+        return Slope(slope(line, g), None)
+    return Slope(slope(line._replace(d=box.moving(x, line.d)), g), box.first_bend(origin, line.d))
 
 
 def slope_unit(line: MethodState) -> Array:
@@ -87,13 +102,13 @@ def examine(
     line: MethodState,
     search: Search,
     value: Array,
-    gd: Array,
+    slope: Slope,
     noise: tuple[Array, Array],
     iteration: Array,
     ceiling: Array | float = jnp.inf,
     may_interpolate: Array | bool = False,
 ) -> Finding:
-    """Show the search a trial's value and `slope`. It accepts no value above `ceiling`."""
+    """Show the search a trial's value and slope. It accepts no value above `ceiling`."""
     dtype = line.gd.dtype
 
     def in_slopes(difference: Array) -> Array:
@@ -103,16 +118,19 @@ def examine(
     # From a flat tail, an ordinary fall is vast in units of the slope, yet no sign of a plunge.
     huge = bracket.near_overflow(value)
     lowest = jnp.where(value < -(huge**0.5), -jnp.inf, -huge).astype(dtype)
-    sample = Sample(search.step, jnp.maximum(in_slopes(value - line.f), lowest), gd / -line.gd)
+    sample = Sample(
+        search.step, jnp.maximum(in_slopes(value - line.f), lowest), slope.gd / -line.gd
+    )
     slack = Slack(
         noise=in_slopes(noise[0]),
         blur=in_slopes(noise[1]),
         allowance=in_slopes(settings.epsilon * jnp.abs(line.f)),
         eta=in_slopes(1 / (iteration.astype(dtype) + 1) ** 2),
         headroom=in_slopes(ceiling - line.f),
+        straight=slope.straight,
     )
     verdict, search = probes.judge(settings, search, sample, slack, jnp.asarray(may_interpolate))
-    return Finding(verdict, search, sample, jnp.isfinite(value) & jnp.isfinite(gd))
+    return Finding(verdict, search, sample, jnp.isfinite(value) & jnp.isfinite(slope.gd))
 
 
 def _spacing(x: Tree, like: Tree) -> Tree:

@@ -26,9 +26,13 @@ from jaxcg.methods._record import bundler_for
 
 def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
     """The state before any evaluation. `like` gives the types of one."""
+    x0 = plan.inside(x0)
     x, dtype = vectors.widen(x0), vectors.scalar_dtype(x0)
     zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
     column = jnp.zeros(history, dtype)
+    length = vectors.norm(x)
+    if plan.box is not None:  # no point is inside traced bounds that cross
+        length = jnp.where(plan.box.is_empty(), jnp.inf, length)
     return State(
         x=x0,
         fun=jnp.zeros((), like.fun.dtype),
@@ -44,7 +48,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         learned=plan.metric.blank(x),
         search=bracket.start(zero),
         stall=stalls.blank(dtype),
-        start=Start(zero, zero, vectors.norm(x)),
+        start=Start(zero, zero, length),
         history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
     )
 
@@ -52,7 +56,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
 def reopen(plan: Plan, state: State) -> State:
     """A saved state under the present rules, which may allow a finished run to go on."""
     rules, state = plan.stopping, unsealed(state)
-    gnorm = rules.measure(vectors.widen(state.jac))
+    gnorm = plan.gnorm(*vectors.widen((state.x, state.jac)))
     # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
     unmet = gnorm > 1.00001 * rules.target(gnorm)
     tightened = (
@@ -77,7 +81,8 @@ def run(
     if bundler is None:
         return _run(plan, objective, state, pause)
 
-    inner = dataclasses.replace(plan, metric=plan.metric.on_bundles(bundler))
+    box = None if plan.box is None else plan.box.on_bundles(bundler, state.x)
+    inner = dataclasses.replace(plan, metric=plan.metric.on_bundles(bundler), box=box)
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
     return bundler.split_within(_run(inner, objective.on_bundles(bundler), bundled, pause))
@@ -96,14 +101,24 @@ def _run(
 
 def trial_point(plan: Plan, state: State) -> Tree:
     """Where the next pass evaluates."""
-    return vectors.combine((1, state.origin), (_capped(plan, state).step, state.line.d))
+    return plan.inside(
+        vectors.combine((1, state.origin), (_capped(plan, state).step, state.line.d))
+    )
 
 
 def absorb(plan: Plan, state: State, trial: Point) -> State:
     """The state after the evaluation at `trial_point`."""
     state = state._replace(search=_capped(plan, state))
-    reading = Reading(trial.fun.astype(state.gnorm.dtype), plan.stopping.measure(trial.g))
-    decision = decide(plan, state, reading, lines.slope(state.line, trial.g))
+    g, box = trial.g, plan.box
+    if box is not None:
+        # Only a start may have no finite gradient on a bound. A trial there has gone too far.
+        g = box.free_part(trial.x, g)
+        g = optax.tree.where(state.nfev == 0, box.tamed(trial.x, g), g)
+    reading = Reading(trial.fun.astype(state.gnorm.dtype), plan.gnorm(trial.x, g))
+    slope = lines.path_slope(box, state.line, state.origin, trial.x, g)
+    decision = decide(
+        plan, state, reading, slope, reading.gnorm if box is None else vectors.largest(g)
+    )
     after = _report(state, trial, decision.taken)._replace(
         nit=decision.nit,
         nfev=state.nfev + 1,

@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     gain: Array
     failed: Array
     lost: Array  # from an interpolated origin that proved wrong
+    bent: Array  # by a bound, so that its gain says little of what the rest could gain
     sharpness: Array  # the steepest slope that it met, over that at its origin
     roughness: Array
     fun: Array  # at the best point
@@ -90,13 +91,15 @@ def after_search(
     stall = _with_records(stall, outcome, yardstick, pace.by_gain)
     gain, steps = stall.gain + outcome.gain, stall.steps + 1
 
-    quiet = (gain <= yardstick.negligible) & ~outcome.lost
+    quiet = (gain <= yardstick.negligible) & ~outcome.lost & ~outcome.bent
     settled = pace.by_gain & quiet & (steps >= pace.window)
     begins = ~auditing & (settled | outcome.failed | (stall.idle > pace.patience))
 
     # Promises that have twice come to nothing were noise, if they are small.
     gained = auditing & (gain > jnp.where(stall.rounds > 2, yardstick.doubt, yardstick.noise))
-    spent = (steps >= pace.length) | (outcome.gain * _WORST_CONDITION <= yardstick.noise)
+    spent = (steps >= pace.length) | (
+        (outcome.gain * _WORST_CONDITION <= yardstick.noise) & ~outcome.bent
+    )
     ends = auditing & ~gained & (spent | outcome.failed)
     unexplained = (outcome.sharpness < _SHARP) | (outcome.roughness > yardstick.most_noise)
     blocked = auditing & (stall.blocked | (outcome.failed & unexplained))

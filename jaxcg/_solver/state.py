@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base.box import Box
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
 from jaxcg._metric.metric import Learned, Metric
@@ -25,6 +26,15 @@ class Plan:
     method: Method
     stopping: Stopping
     metric: Metric
+    box: Box | None = None
+
+    def inside(self, x: Tree) -> Tree:
+        """The nearest point within the bounds."""
+        return x if self.box is None else self.box.clip(x)
+
+    def gnorm(self, x: Tree, g: Tree) -> Array:
+        """The norm that `gtol` applies to."""
+        return self.stopping.measure(g if self.box is None else self.box.descent(x, g))
 
 
 class Start(NamedTuple):

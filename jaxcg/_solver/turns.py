@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -15,7 +16,8 @@ from jaxcg._solver import lines, stalls, yardstick
 from jaxcg._solver.decision import RESTART, STAY, TURN, Move
 from jaxcg._solver.state import Plan, State
 from jaxcg.methods import _safeguard
-from jaxcg.methods._record import MethodState, step_of
+from jaxcg.methods._record import MethodState
+from jaxcg.methods._safeguard import Arrival
 
 # The rounding of x is measured again when a step's gain comes within this factor of it.
 _NEAR_THE_GRAIN = 1e3
@@ -29,26 +31,31 @@ def make(plan: Plan, state: State, trial: Point, move: Move) -> State:
         state.search.step,
         state.stall.phase != stalls.NORMAL,
     )
-    origin = combine((1, state.origin), (jnp.where(turning, step, 0), state.line.d))
+    origin = plan.inside(combine((1, state.origin), (jnp.where(turning, step, 0), state.line.d)))
     origin, line, scales = xla.when(
         move.kind == RESTART,
         lambda old: _restart(plan, state, old[1], old[2], move),
         (origin, state.line, state.learned.scales),
     )
-    scales = plan.metric.observe(
-        scales, lambda: step_of(*_arrive(line, step, trial, move)), turning & ~auditing
-    )
+
+    def arrive(line: MethodState) -> Arrival:
+        # On a quadratic, the gradient is linear along the line.
+        at_trial = combine((line.scale, trial.g))
+        g = combine((move.reach, at_trial), (1 - move.reach, line.g))
+        line = line._replace(alpha=step, f0=line.f, f=move.f, slope=move.slope)
+        if plan.box is None:
+            return _safeguard.arrival(line, origin, g)
+        # The line has not kept the gradient of an unknown that was held.
+        g = jax.tree.map(lambda d, a, b: jnp.where(d == 0, a, b), line.d, at_trial, g)
+        exact = plan.metric.memory is not None
+        return _safeguard.arrival(line, origin, g, plan.box, state.origin if exact else None)
+
+    scales = plan.metric.observe(scales, lambda: arrive(line).step, turning & ~auditing)
 
     def turn(old: tuple[MethodState, Any]) -> tuple[MethodState, Any]:
-        arrival, g = _arrive(old[0], step, trial, move)
+        learned = Learned(scales, old[1])
         line, learned = _safeguard.turn(
-            plan.method,
-            plan.metric,
-            Learned(scales, old[1]),
-            arrival,
-            origin,
-            g,
-            conjugate=auditing,
+            plan.method, plan.metric, learned, arrive(old[0]), conjugate=auditing
         )
         return line, learned.memory
 
@@ -60,27 +67,21 @@ def make(plan: Plan, state: State, trial: Point, move: Move) -> State:
     return _with_first_trial(plan, state.line, after, move)
 
 
-def _arrive(line: MethodState, step: Array, trial: Point, move: Move) -> tuple[MethodState, Tree]:
-    """The line with the step that its search chose, and the scaled gradient there."""
-    # On a quadratic, the gradient is linear along the line.
-    g = combine((move.reach, combine((line.scale, trial.g))), (1 - move.reach, line.g))
-    return line._replace(alpha=step, f0=line.f, f=move.f, slope=move.slope), g
-
-
 def _restart(
     plan: Plan, state: State, previous: MethodState, scales: Scales, move: Move
 ) -> tuple[Tree, MethodState, Scales]:
     """Steepest descent from the best point: at the start, for an audit, or after trouble."""
-    x, g = vectors.widen(state.x), combine((move.scale, vectors.widen(optax.tree.conj(state.jac))))
+    (x, g), box = vectors.widen((state.x, optax.tree.conj(state.jac))), plan.box
+    g = combine((move.scale, g if box is None else box.tamed(x, box.free_part(x, g))))
     span = move.scale * (jnp.abs(state.start.fun - move.f) + jnp.abs(move.f))
     scales = plan.metric.restarted(scales, x, g, move.scale / previous.scale, move.opinion, span)
     base = plan.metric.base(Learned(scales, None), x, move.scale)
     assert base is not None
-    z = base.apply(g)
-    gg = vectors.dot(g, z)
+    d = _safeguard.feasible(box, x, g, combine((-1, base.apply(g))))
+    gg = -vectors.dot(g, d)
     line = previous._replace(
         g=g,
-        d=combine((-1, z)),
+        d=d,
         alpha=jnp.zeros_like(gg),
         f=move.f,
         age=jnp.zeros_like(state.nit),
@@ -114,8 +115,8 @@ def _with_first_trial(plan: Plan, previous: MethodState, state: State, move: Mov
     opening = lines.opening(line, grain, vectors.epsilon(state.x))
     search = optax.tree.where(move.kind == RESTART, opening, search)
     search = optax.tree.where(auditing, lines.overshooting(line, curvature, rise), search)
-    # The two halves of an audit must not probe one point, as they would in one unknown.
-    stretch = 1 + stall.phase.astype(shortest.dtype) / 2
+    # Audits must not probe one point again and again, as they would in one unknown.
+    stretch = 1 + (stall.phase * (stall.rounds + 1)).astype(shortest.dtype) / 4
     search = search._replace(step=stretch * jnp.maximum(search.step, shortest), shortest=shortest)
     search = optax.tree.where(new, search, state.search)
     return state._replace(search=search, stall=stall._replace(grain=grain))

@@ -51,6 +51,7 @@ class Slack(NamedTuple):
     allowance: Array  # ε|φ(0)|
     eta: Array  # 1/k²
     headroom: Array  # the rise that nothing may exceed
+    straight: Array | None = None  # the step at which bounds begin to bend the path
 
 
 def start(step: Array, probe: Array | int = 0, goal: Array | float = 0) -> Search:
@@ -116,6 +117,9 @@ def judge(
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > huge))
     accepted = wolfe & (accurate | ((repeated | spent) & (trial.slope < 1)))
     accepted |= ~too_long & (trial.step >= search.longest)
+    if slack.straight is not None:
+        # A bent path has kinks, so its slope may never come near 0.
+        accepted |= (trial.step > slack.straight) & decreased & (trial.slope >= -settings.sigma1)
     accepted, spent, runaway = xla.computed_once(accepted, spent, runaway)
     verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
     verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
@@ -124,7 +128,7 @@ def judge(
 
     if settings.interpolate:
         tau = settings.aim / (1 + trial.slope)
-        near = (tau > 0) & (tau < _FARTHEST_TAU) & (tau * trial.step <= search.longest)
+        near = (tau > 0) & (tau < _FARTHEST_TAU) & may_move(tau * trial.step, trial, search, slack)
         near &= jnp.minimum(tau, jnp.abs(tau - 1)) * trial.step >= search.shortest
         # Later trials mean that the line, or its estimated origin, is not what it seemed.
         trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
@@ -142,6 +146,13 @@ def judge(
     )
 
 
+def may_move(step: Array, trial: Sample, search: Search, slack: Slack) -> Array:
+    """Whether a step that is interpolated from this trial lies on the same straight line."""
+    if slack.straight is None:
+        return step <= search.longest
+    return (step <= search.longest) & (jnp.maximum(step, trial.step) < slack.straight)
+
+
 def near_overflow(like: Array) -> float:
     """A step beyond this, or a fall beyond it, shows that `f` is unbounded."""
     return float(jnp.finfo(like.dtype).max) * float(jnp.finfo(like.dtype).eps)
@@ -152,7 +163,9 @@ def _origin(like: Array) -> Sample:
 
 
 def _decreased(settings: LineSearch, trial: Sample, slack: Slack) -> Array:
-    armijo = -settings.delta * trial.step
+    # The tangent holds only as far as the first bend.
+    reach = trial.step if slack.straight is None else jnp.minimum(trial.step, slack.straight)
+    armijo = -settings.delta * reach
     if settings.kind == "improved":
         return trial.rise <= jnp.minimum(slack.allowance, armijo + slack.eta)
     if settings.kind == "approximate":

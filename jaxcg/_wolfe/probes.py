@@ -44,7 +44,12 @@ def judge(
     resizes = (search.probe >= AUDIT) & (faint | wild) & (search.probes < _MOST_PROBES)
     by_bend = jnp.sqrt(search.goal / jnp.where(finite, trial.step * jnp.abs(bend), jnp.inf))
     resized = trial.step * jnp.clip(jnp.minimum(by_bend, search.goal / trial.step), 1e-4, 1e4)
-    measured = (search.probe >= AUDIT) & smooth & ~faint & (trial.step / bend <= search.longest)
+    measured = (
+        (search.probe >= AUDIT)
+        & smooth
+        & ~faint
+        & bracket.may_move(trial.step / bend, trial, search, slack)
+    )
 
     again = search._replace(
         step=jnp.maximum(jnp.where(jumps, jump, resized), search.shortest),

@@ -40,6 +40,16 @@ def check_one_solve(mesh, n, method):
     assert_only_small_reductions(collectives(solve, x0, target), 25 if n <= 64 else 1)
 
 
+def check_bounds(mesh):
+    x0, target = spread(np.zeros(400), mesh), spread(np.linspace(-1, 1, 400), mesh)
+
+    def solve(x, target):
+        return jaxcg.solve(separable, x, args=(target,), bounds=(-target, 2.0))
+
+    assert jnp.abs(solve(x0, target).x - jnp.abs(target)).max() < 1e-6
+    assert_only_small_reductions(collectives(solve, x0, target), 1)
+
+
 def assert_only_small_reductions(found, most):
     assert found
     for kind, types, _ in found:
@@ -143,6 +153,7 @@ def main(axis_type, process=None, port=None):
             check_optax(mesh, None)
             check_optax(mesh, 0.1)
             check_derivative(mesh)
+            check_bounds(mesh)
             check_batches(mesh)
             check_multistart(mesh)
     print("checked")

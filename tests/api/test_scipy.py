@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import (
+    Bounds,
     LinearConstraint,
     OptimizeWarning,
     basinhopping,
@@ -126,13 +127,24 @@ def test_differences_at_the_edge_of_the_domain():
 
 
 @pytest.mark.parametrize(
-    "keywords",
-    [
-        {"bounds": [(0, 1)] * 3},
-        {"constraints": {"type": "eq", "fun": np.sum}},
-        {"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)},
-    ],
+    "bounds",
+    [[(None, 0.5), (0.1, None), (0.3, 0.3)], Bounds([-np.inf, 0.1, 0.3], [0.5, np.inf, 0.3])],
 )
-def test_refuses_bounds_and_constraints(keywords):
-    with pytest.raises(ValueError, match="cannot honour bounds or constraints"):
-        solve(**keywords)
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_bounds_in_both_forms(bounds, jac):
+    def fun(x):
+        assert x[0] <= 0.5 and x[1] >= 0.1 and x[2] == 0.3
+        return rosen(x)
+
+    result = solve(fun, [2.0, 0.0, 0.0], bounds=bounds, jac=jac)
+    expected = minimize(rosen, [2.0, 0.0, 0.0], jac=rosen_der, bounds=bounds, tol=1e-12)
+    assert result.success and result.x[0] == 0.5
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "constraints", [{"type": "eq", "fun": np.sum}, LinearConstraint(np.ones((1, 3)), 0, 1)]
+)
+def test_refuses_constraints(constraints):
+    with pytest.raises(ValueError, match="no other constraints"):
+        solve(constraints=constraints)
