@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems of sif2jax."""
+"""The CUTEst problems of sif2jax."""
 
 import importlib
 import importlib.util
@@ -10,8 +10,8 @@ from pathlib import Path
 TOO_SLOW = {"DMN15103LS", "INDEFM", "SPARSINE", "YATP1CLS", "YATP1LS"}
 
 
-def load() -> dict:
-    """The problems, by name."""
+def load(kind="unconstrained") -> dict:
+    """The "unconstrained" or the "bounded" problems, by name."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None:
         raise SystemExit('The CUTEst problems need sif2jax: pip install ".[benchmarks]"')
@@ -22,6 +22,8 @@ def load() -> dict:
         sys.modules[name] = types.ModuleType(name)
         sys.modules[name].__path__ = [str(path)]
         sys.modules[name].__spec__ = spec
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    problems = {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
+    problems = {
+        problem.name: problem for problem in getattr(module, f"{kind}_minimisation_problems")
+    }
     return {name: problems[name] for name in sorted(problems.keys() - TOO_SLOW)}

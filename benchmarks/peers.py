@@ -157,16 +157,27 @@ class HostProblem:
         return x, self.values + self.gradients
 
 
-def scipy_solver(method, **options):
+def scipy_solver(method, bounds=None, **options):
     def solve(problem):
         from scipy.optimize import minimize
 
         settings = {"gtol": problem.gtol, "maxiter": BUDGET, **options}
         return minimize(
-            problem.value_and_grad, problem.x0, jac=True, method=method, options=settings
+            problem.value_and_grad,
+            problem.x0,
+            jac=True,
+            method=method,
+            bounds=bounds,
+            options=settings,
         ).x
 
     return solve
+
+
+def scipy_lbfgsb(lower, upper):
+    from scipy.optimize import Bounds
+
+    return scipy_solver("L-BFGS-B", Bounds(lower, upper), ftol=0, maxfun=BUDGET)
 
 
 def cg_descent(memory):
