@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._api import tasks, watching
 from jaxcg._api.result import Result
-from jaxcg._api.tasks import Call, Options, Task
+from jaxcg._api.tasks import Options, Task
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import is_traced, static_count
@@ -93,11 +93,8 @@ def multistart(
     lanes, (mesh, axes) = static_count("batch_size", batch_size, 1), _placement(starts, total)
     watch = watching.checked(callback, progress, frame)
 
-    def prepare(starts: Tree) -> Call:
-        x0 = jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), starts)
-        return tasks.prepare(f, shards.vary(x0, shards.varying(starts)), frame, method, **options)
-
-    call = prepare(starts)
+    x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
+    call = tasks.prepare(f, shards.vary(x0, shards.varying(starts)), frame, method, **options)
     task, layout = call.task, _Layout(lanes, mesh, axes)
     starts = shards.vary(starts, shards.varying(call.start))
     if watch is None:
@@ -112,6 +109,14 @@ def multistart(
             every
         )
     return MultistartResult(call.returned(best), call.framed(every))
+
+
+def _one_like(leaf: Array, whole: bool) -> Array:
+    """Zeros of the type of one start: `whole`, or split over explicit axes as the starts are."""
+    sharding = jax.typeof(leaf).sharding
+    if whole or not any(sharding.spec[1:]):
+        return jnp.zeros(leaf.shape[1:], leaf.dtype)
+    return leaf.at[0].get(out_sharding=sharding.update(spec=PartitionSpec(*sharding.spec[1:])))
 
 
 def _count(starts: Tree) -> int:
@@ -149,6 +154,9 @@ def _multistart(
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
         specs = (PartitionSpec(), split)
+        if layout.mesh.explicit_axes:
+            places = (NamedSharding(layout.mesh, spec) for spec in specs)
+            task, starts = map(jax.sharding.reshard, (task, starts), places)
         drain = jax.shard_map(
             drain, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
@@ -163,7 +171,9 @@ def _drain(task: Task, starts: Tree, lanes: int, watch: Watch) -> Result:
 
     @jax.vmap
     def begin(index: Array) -> State:
-        return task.begin(jax.tree.map(lambda v: v.at[index].get(mode="clip"), starts))[2]
+        return task.begin(
+            jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), starts)
+        )[2]
 
     @jax.vmap
     def advance(before: State) -> State:

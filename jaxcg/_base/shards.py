@@ -27,4 +27,15 @@ def vary(tree: Any, axes: frozenset[str]) -> Any:
 def while_loop(goes_on: Any, advance: Any, first: Any) -> Any:
     """`lax.while_loop`, with all of its state varying as any of it does at first."""
     axes = varying(first)
-    return lax.while_loop(goes_on, lambda now: vary(advance(now), axes), vary(first, axes))
+
+    def typed(tree: Any) -> Any:
+        return jax.tree.map(_on_the_mesh, vary(tree, axes))
+
+    return lax.while_loop(goes_on, lambda now: typed(advance(now)), typed(first))
+
+
+def _on_the_mesh(leaf: Any) -> Any:
+    """`vmap` over an explicit axis cannot batch a value whose type names no mesh."""
+    if jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(leaf).sharding.mesh.empty:
+        return jax.sharding.reshard(leaf, jax.P())
+    return leaf

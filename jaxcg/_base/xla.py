@@ -187,8 +187,10 @@ def _fused(function: Callable[[], _Packed]) -> _Packed:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
+    jaxpr = traced.jaxpr  # the rule outlives this trace, so it must not hold the constants
+
     def ordinary(inputs: list[Any]) -> _Packed:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        outputs = jax.core.eval_jaxpr(jaxpr, inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     if not _is_plain(traced.jaxpr, _MOST_REDUCTIONS):
@@ -223,7 +225,8 @@ def _marked(function: Callable[[list[Any]], _Packed], inputs: list[Any]) -> _Pac
 def _home(leaf: Array) -> str | None:
     """The stack that a leaf belongs in, if any."""
     is_scalar = leaf.ndim == 0 and leaf.dtype.name in ("bool", "int32", "float32", "float64")
-    return leaf.dtype.name if is_scalar else None
+    # Under `vmap` over an explicit axis, JAX cannot stack batched values with unbatched ones.
+    return leaf.dtype.name if is_scalar and jax.device_count() == 1 else None
 
 
 def _may_mark() -> bool:

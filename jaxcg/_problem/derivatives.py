@@ -22,17 +22,7 @@ from jaxcg._problem.objective import Objective, Point
 
 def differentiable(objective: Objective, solution: Point, success: Array) -> Point:
     """`solution` itself, with derivatives in the objective's constants."""
-    constants = [v[...] if isinstance(v, jax.Ref) else v for v in objective.constants]
-    as_traced = (
-        objective.evaluate
-    )  # the rule outlives this trace, so it must not hold the constants
-    references = [isinstance(v, jax.Ref) for v in objective.constants]
-
-    def evaluate(constants: list[Any], x: Tree) -> Point:
-        pairs = zip(constants, references, strict=True)
-        return as_traced([jax.new_ref(v) if is_ref else v for v, is_ref in pairs], x)
-
-    return _attach(evaluate, constants, solution, success)
+    return _attach(objective.evaluate, objective.constants, solution, success)
 
 
 def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> Point:

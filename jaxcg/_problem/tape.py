@@ -16,6 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from jaxcg._base import xla
+from jaxcg._problem.relocation import replay
+
 # These carry Python functions that only differentiation calls, and that no trace has looked into.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _known: weakref.WeakKeyDictionary[Any, "_Key"] = weakref.WeakKeyDictionary()
@@ -36,10 +39,14 @@ class Tape:
 
     key: _Key
     structure: Any  # of the output
+    manual_axes: tuple[str, ...]  # those of the `shard_map` that it was traced in
     jaxpr: Any = dataclasses.field(compare=False)
 
     def __call__(self, constants: list[Any], *inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *inputs)
+        if self.manual_axes == jax.sharding.get_abstract_mesh().manual_axes:
+            outputs = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *inputs)
+        else:
+            outputs = replay(self.jaxpr, *constants, *inputs)
         return jax.tree.unflatten(self.structure, [*map(_as_array, outputs)])
 
     @property
@@ -54,6 +61,10 @@ def record(
     """The tape of `function(inputs, data)` and its constants, which include `data`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs, data)
     jaxpr, constants, equations = traced.jaxpr, {}, []
+
+    reads_only = any(isinstance(v, jax.Ref) for v in traced.consts) and not any(
+        equation.primitive.name in ("swap", "addupdate") for equation in xla.equations(jaxpr)
+    )
 
     def constant(aval: Any, value: Any) -> Any:
         variable = Var(aval)
@@ -76,6 +87,16 @@ def record(
             operands = [v if fixed and i else read(v) for i, v in enumerate(equation.invars)]
             if (body := _body_to_splice(equation, keep_rules)) is not None:
                 results = splice(body, operands)
+            elif (
+                reads_only
+                and equation.primitive.name == "get"
+                and all(v in constants for v in operands)
+            ):
+                # A reference that nothing writes is read now, like any other data.
+                value = equation.primitive.bind(
+                    *(constants[v] for v in operands), **equation.params
+                )
+                results = [constant(equation.outvars[0].aval, value)]
             else:
                 results = [Var(v.aval) for v in equation.outvars]
                 equations.append(equation.replace(invars=operands, outvars=results))
@@ -87,6 +108,8 @@ def record(
         constant(v.aval, value) for v, value in zip(jaxpr.invars[len(inputs) :], data, strict=True)
     ]
     outputs = splice(traced, unknowns + given)
+    used = {id(v) for v in outputs} | {id(v) for equation in equations for v in equation.invars}
+    constants = {variable: value for variable, value in constants.items() if id(variable) in used}
     flat = Jaxpr(
         [],
         [*constants, *unknowns],
@@ -94,7 +117,8 @@ def record(
         equations,
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
-    return Tape(_key_of(flat), jax.tree.structure(shapes), flat), [*constants.values()]
+    manual_axes = jax.sharding.get_abstract_mesh().manual_axes
+    return Tape(_key_of(flat), jax.tree.structure(shapes), manual_axes, flat), [*constants.values()]
 
 
 def _body_to_splice(equation: Any, keep_rules: bool) -> Any:

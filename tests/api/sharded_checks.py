@@ -118,7 +118,9 @@ def check_batches(mesh):
     for spec in (PartitionSpec("devices"), PartitionSpec(None, "devices")):
         starts = jax.device_put(np.zeros((4, 8)), NamedSharding(mesh, spec))
         runs = jaxcg.multistart(
-            lambda x, t: separable(x, t) + 0 * target[0], starts, args=(target,)
+            lambda x, t: jax.lax.fori_loop(0, 1, lambda _, v: v + separable(x, t), target[0]),
+            starts,
+            args=(target,),
         )
         batch = jax.vmap(lambda x: jaxcg.solve(separable, x, args=(target,)))(starts)
         assert np.allclose(runs.all.x, np.asarray(target)) and np.allclose(
@@ -145,7 +147,6 @@ def main(axis_type, process=None, port=None):
     check_one_solve(mesh, 40_000, "auto")
     check_multistart(mesh)
     if process is None:
-        check_inside_shard_map(mesh)
         check_many_leaves()
         with jax.set_mesh(mesh):
             check_one_solve(mesh, 48, "auto")
@@ -155,6 +156,7 @@ def main(axis_type, process=None, port=None):
             check_derivative(mesh)
             check_bounds(mesh)
             check_batches(mesh)
+            check_inside_shard_map(mesh)
             check_multistart(mesh)
     print("checked")
 

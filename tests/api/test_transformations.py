@@ -1,5 +1,7 @@
 """JAX's transformations and debugging modes, around a healthy solve."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,10 @@ def shifted(x, a):
 
 
 def test_no_tracer_leaks():
+    gc.freeze()  # or the check searches all that earlier tests have left, at every trace
     with jax.checking_leaks():
         slope = jax.jit(jax.grad(lambda a: jaxcg.solve(lambda x: shifted(x, a), X0).x[0]))(2.0)
+    gc.unfreeze()
     assert slope == pytest.approx(1)
 
 
