@@ -21,6 +21,9 @@ from jaxcg.methods import _safeguard
 # From an interpolated origin, this many trials that all go too far put the origin in doubt.
 _TRIALS_BEFORE_DOUBT = 3
 
+# A slope this many times the origin's shows a minimum nearby. At a kink the two are alike.
+_SHARP = 12
+
 STAY, TURN, RESTART = range(3)
 # One more verdict on a search: its interpolated origin has proved wrong.
 ASTRAY = UNBOUNDED + 1
@@ -87,7 +90,7 @@ def decide(plan: Plan, state: State, trial: Reading, slope: Slope, size: Array) 
     # An interpolated gradient can be exactly 0, as it is in one unknown. The trial is then there.
     stands_in = (trial.gnorm <= target) | (state.estimated & (line.gd == 0) & ~auditing)
     # Where rounding has stalled a run short of its gtol, any flatter point is progress.
-    flatter = (rules.gtol_given > 0) & (state.stall.rounds > 0) & (trial.gnorm < 0.9 * best.gnorm)
+    flatter = ~rules.by_gain & (state.stall.rounds > 0) & (trial.gnorm < 0.9 * best.gnorm)
     taken = accept(
         finding,
         trial,
@@ -183,17 +186,21 @@ def notice_stall(
     gain = jnp.where(cut, jnp.inf, step * unit / 2)
     bent = jnp.asarray(False if slope.straight is None else finding.sample.step > slope.straight)
     gain = jnp.where(bent & ~cut, jnp.clip(-finding.sample.rise * unit, 0, 2 * gain), gain)
+    # An audit searches its first line only if the probe has not shown a parabola.
+    searched = (finding.verdict != INTERPOLATED) & ~bent & ~cut
+    # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
+    searched &= jnp.abs(best.fun) > measures.doubt
     outcome = Outcome(
         gain=jnp.where(failed | astray, 0, gain),
         failed=failed,
         lost=astray,
         bent=bent,
-        sharpness=search.steepest,
+        kinked=searched & (state.line.alpha == 0) & (search.steepest < _SHARP),
         roughness=jnp.where(failed, search.roughness * unit, 0),
         fun=best.fun,
         gnorm=best.gnorm,
     )
-    pace = stalls.pace(vectors.count(state.x, jnp.int32), state.nfev, rules.gtol_given == 0)
+    pace = stalls.pace(vectors.count(state.x, jnp.int32), state.nfev, rules.by_gain)
     # The last iteration allowed may be the one that finishes a quadratic.
     last_chance = (nit >= rules.maxiter) & (best.gnorm <= 1e-9 * state.start.gnorm) & pace.by_gain
     pace = pace._replace(

@@ -59,9 +59,7 @@ def reopen(plan: Plan, state: State) -> State:
     gnorm = plan.gnorm(*vectors.widen((state.x, state.jac)))
     # Twice measured, a norm may differ in its last bit: that must not undo a convergence.
     unmet = gnorm > 1.00001 * rules.target(gnorm)
-    tightened = (
-        (state.status == int(Status.CONVERGED)) & (rules.gtol_given > 0) & (rules.ftol == 0) & unmet
-    )
+    tightened = (state.status == int(Status.CONVERGED)) & ~rules.by_gain & (rules.ftol == 0) & unmet
     resumable = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
     paused = jnp.isin(state.status, jnp.array([*map(int, resumable)], jnp.int32))
     status = jnp.where(

@@ -20,8 +20,6 @@ NORMAL, BY_CURVATURE, BY_SIZE = range(3)
 _MOST_ROUNDS = 3
 # An audit ends early at a step whose gain even this condition number could not lift above noise.
 _WORST_CONDITION = 1e6
-# A probe's slope this many times the origin's shows a minimum. At a kink the two are alike.
-_SHARP = 30
 
 
 class Stall(NamedTuple):
@@ -46,7 +44,7 @@ class Outcome(NamedTuple):
     failed: Array
     lost: Array  # from an interpolated origin that proved wrong
     bent: Array  # by a bound, so that its gain says little of what the rest could gain
-    sharpness: Array  # the steepest slope that it met, over that at its origin
+    kinked: Array  # or stopped by a jump or the edge of the domain
     roughness: Array
     fun: Array  # at the best point
     gnorm: Array
@@ -101,8 +99,8 @@ def after_search(
         (outcome.gain * _WORST_CONDITION <= yardstick.noise) & ~outcome.bent
     )
     ends = auditing & ~gained & (spent | outcome.failed)
-    unexplained = (outcome.sharpness < _SHARP) | (outcome.roughness > yardstick.most_noise)
-    blocked = auditing & (stall.blocked | (outcome.failed & unexplained))
+    unexplained = outcome.kinked | (outcome.roughness > yardstick.most_noise)
+    blocked = auditing & (stall.blocked | unexplained)
     over = ends & (stall.phase == BY_SIZE)
 
     # A blocked audit is worth repeating only if it has found more noise to allow for.

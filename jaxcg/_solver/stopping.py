@@ -28,6 +28,11 @@ class Stopping:
     traced_order: Number | None
     order: float | None = dataclasses.field(metadata={"static": True})
 
+    @property
+    def by_gain(self) -> Array:
+        """Whether the default rule is in force, and not a `gtol`."""
+        return jnp.asarray(self.gtol_given) == 0
+
     def measure(self, g: Tree) -> Array:
         """The gradient's norm."""
         if self.order == math.inf:

@@ -55,7 +55,7 @@ def test_course_of_an_audit(gains, phase, certain, exhausted):
     pace = Pace(window=2, patience=30, length=2, by_gain=jnp.array(True))
     for gain in gains:
         outcome = Outcome(
-            *map(jnp.array, (gain or 0.0, gain is None, False, False, 1.0, 0.0, 5.0, 1.0))
+            *map(jnp.array, (gain or 0.0, gain is None, False, False, gain is None, 0.0, 5.0, 1.0))
         )
         stall, verdict = stalls.after_search(stall, outcome, MEASURES, pace)
     assert (stall.phase, verdict.certain, verdict.exhausted) == (phase, certain, exhausted)

@@ -222,3 +222,19 @@ def test_every_status_says_what_to_try():
     assert [result.status for result in results] == list(Status)
     assert len({result.message for result in results}) == len(Status)
     assert all("try" in result.message.lower() for result in results)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", ["auto", "rdl"])
+def test_kinks_give_no_success_short_of_the_minimum(method, dtype):
+    """Absolute residuals of an exact fit, so that the least value is 1."""
+    rng = np.random.default_rng(0)
+    matrices, starts = dtype(rng.normal(size=(60, 5, 4))), dtype(rng.normal(size=(60, 4)))
+
+    def solve(matrix, x0):
+        return jaxcg.solve(
+            lambda x: 1 + jnp.sum(jnp.abs(matrix @ (x - 1))), x0, method, maxfev=3000
+        )
+
+    results = jax.vmap(solve)(matrices, starts)
+    assert (results.fun[results.success] < 1 + np.finfo(dtype).eps ** 0.5).all()

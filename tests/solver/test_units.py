@@ -125,7 +125,7 @@ def test_no_point_is_evaluated_twice_running(method):
             result = jaxcg.solve(f, np.zeros(3), method, args=(centre,), gtol=gtol, maxfev=300)
             jax.effects_barrier()
             assert np.diff(points, axis=0).any(axis=1).all(), (centre, gtol)
-            assert gtol == 0 or (result.success and result.nit <= 10 + 2 * centre)
+            assert gtol == 0 or (result.success and int(result.nit) <= 10 + 2 * centre)
 
 
 @pytest.mark.parametrize("method", CORE)
