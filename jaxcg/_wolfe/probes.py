@@ -29,7 +29,11 @@ def judge(
     finite, bend = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope), 1 + trial.slope
 
     # Where the line curves down, this is the length over which its slope doubles.
-    jump = jnp.clip(settings.aim * trial.step / jnp.abs(bend), 2 * trial.step, search.goal)
+    share = settings.aim * (trial.step / search.goal) / jnp.abs(bend)
+    # So short a probe leaves few digits. Coarse steps keep its rounding out of the iterates.
+    jump = jnp.clip(
+        search.goal * jnp.exp2(jnp.round(8 * jnp.log2(share)) / 8), 2 * trial.step, search.goal
+    )
     jumps = (search.probe == OPENING) & finite & (bend < 0.25) & (trial.step < search.longest)
 
     misfit = jnp.abs(trial.rise - trial.step * (trial.slope - 1) / 2)
@@ -38,7 +42,9 @@ def judge(
         misfit <= jnp.where(first, slack.noise, slack.blur) + 0.1 * trial.step * bend
     )
     energy = jnp.where(finite, trial.step * (1 + jnp.abs(trial.slope)), jnp.inf)
-    faint = jnp.where(first, energy < 8 * slack.noise, (bend < 2) & (energy < search.goal / 4))
+    faint = jnp.where(
+        first, energy < 8 * slack.noise + search.goal / 30, (bend < 2) & (energy < search.goal / 4)
+    )
     faint &= trial.step < search.longest
     wild = ~smooth & (energy > 100 * search.goal) & (trial.step > 4 * search.shortest)
     resizes = (search.probe >= AUDIT) & (faint | wild) & (search.probes < _MOST_PROBES)

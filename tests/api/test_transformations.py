@@ -1,6 +1,7 @@
 """JAX's transformations and debugging modes, around a healthy solve."""
 
 import gc
+import re
 
 import jax
 import jax.numpy as jnp
@@ -128,8 +129,9 @@ def test_accelerators_get_one_loop_and_no_host_call(method, n):
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(n))
     text = exported.mlir_module()
     assert text.count("stablehlo.while") == 1 and "callback" not in text
-    # The choice of platform is a `case` on a constant, with its one branch.
-    assert "xla_cpu" not in text and text.count("stablehlo.case") + text.count("stablehlo.if") <= 1
+    assert "xla_cpu" not in text and not re.search(
+        r"stablehlo\.(case|if)", text.partition("stablehlo.while")[2]
+    )
     assert (
         jax.export.export(jax.jit(solve), platforms=["cpu", "tpu"])(np.ones(n)).platforms[1]
         == "tpu"
