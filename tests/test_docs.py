@@ -27,6 +27,7 @@ def source(name):
     return Path(importlib.import_module(name).__file__).read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

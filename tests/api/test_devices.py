@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.sweep
 COMMAND = [sys.executable, "-W", "error", str(Path(__file__).with_name("sharded_checks.py"))]
 
 

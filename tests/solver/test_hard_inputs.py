@@ -91,7 +91,7 @@ def check(name, row, result, x, must_be_right):
 def test_every_method_is_right_or_honest(method, dtype):
     for index, (name, row) in enumerate(ROWS.items()):
         x0 = np.pad(np.array(row.start, dtype), (0, 3 - len(row.start)))
-        result = jaxcg.solve(any_row, x0, method, args=(index,))
+        result = jaxcg.solve(any_row, x0, method, args=(np.int32(index),))
         check(name, row, result, result.x[: len(row.start)], method in ("auto", "rdl"))
 
 
