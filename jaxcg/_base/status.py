@@ -21,31 +21,31 @@ class Status(enum.IntEnum):
 
 MESSAGES = {
     Status.CONVERGED: (
-        "Converged: the stopping rule is met. For a more exact answer, try a smaller gtol."
+        "Converged: the stopping rule is met. For more digits, try float64 or a small gtol."
     ),
     Status.MAX_ITERATIONS: (
         "Stopped at the iteration limit. Try a larger maxiter (pass result.state as x0 to "
-        "continue), another method, or a preconditioner."
+        'continue), the default method, or preconditioner="diagonal".'
     ),
     Status.MAX_EVALUATIONS: (
         "Stopped at the evaluation limit. Try a larger maxfev (pass result.state as x0 to "
-        "continue)."
+        'continue), the default method, or preconditioner="diagonal".'
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step met the line search's conditions, even along the gradient. f may have a kink, a "
         "jump or the edge of its domain here, or a supplied gradient may be wrong. Try smoothing "
-        "f, and check its gradient."
+        "f or passing bounds, and check its gradient."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding stopped all progress before the tolerance was met. Try a larger gtol, float64 "
-        '(jax.config.update("jax_enable_x64", True)), or unknowns of similar size.'
+        "Rounding stopped all progress before the stopping rule was met. Try float64 "
+        '(jax.config.update("jax_enable_x64", True)), a larger gtol, or data centred near 0.'
     ),
     Status.NONFINITE_START: (
         "x0, f(x0) or the gradient there is NaN or infinite, or the bounds cross. Try a start "
         "inside the domain of f, and look for a sqrt, log or norm at 0."
     ),
     Status.UNBOUNDED: (
-        "f appears to fall without bound. Check its sign, or try a penalty term or another start."
+        "f appears to fall without bound. Check its sign, or try a penalty term or bounds."
     ),
     Status.STOPPED: ("The callback ended the run. To go on, try passing result.state as x0."),
 }
