@@ -1,4 +1,4 @@
-"""The ground state of 13 Lennard-Jones atoms, from random starts. Writes lennard_jones.png."""
+"""The ground state of 13 Lennard-Jones atoms, from random starts. Writes lennard_jones.svg."""
 
 import jax
 import jax.numpy as jnp
@@ -36,4 +36,4 @@ for i, j in zip(FIRST, SECOND, strict=True):
 cluster.scatter(*atoms.T, s=180)
 cluster.set(title=f"The lowest: {runs.best.fun:.6f}", aspect="equal")
 cluster.set_axis_off()
-figure.savefig("lennard_jones.png", dpi=110)
+figure.savefig("lennard_jones.svg")

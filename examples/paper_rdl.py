@@ -1,6 +1,6 @@
 """Ni, Liu and Chen's comparison: rdl against dk and hz on CUTEst, to ‖g‖∞ ≤ 1e-6.
 
-Runs get 20,000 evaluations, not the paper's 200,000 iterations. Writes the profiles to rdl.png.
+Runs get 20,000 evaluations, not the paper's 200,000 iterations. Writes the profiles to rdl.svg.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def main():
         problems = cutest_problems.load()
         runs = cutest.run_all(problems, list(problems) if options.all else SAMPLE, METHODS)
     table = cutest.as_table(runs, METHODS)
-    table.plot_profiles().savefig("rdl.png", dpi=100)
+    table.plot_profiles().savefig("rdl.svg")
 
     print(table, "\nThe paper prints no table; its profiles put rdl ahead of dk.", sep="\n")
     rows = table.by_method

@@ -1,6 +1,6 @@
 """Train a small network on handwritten digits with both optax forms, beside L-BFGS and Adam.
 
-The data are the UCI digits of Alpaydin and Kaynak, as scikit-learn ships them. Writes digits.png.
+The data are the UCI digits of Alpaydin and Kaynak, as scikit-learn ships them. Writes digits.svg.
 """
 
 import jax
@@ -83,4 +83,4 @@ for ax, (train, optimisers) in zip(axes, panels, strict=True):
     ax.legend()
 axes[0].set(title="Full batch, with a line search", xlabel="update", ylabel="training loss")
 axes[1].set(title="Minibatches of 64", xlabel="epoch")
-figure.savefig("digits.png", dpi=110)
+figure.savefig("digits.svg")
