@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
-from jaxcg._base import shards, vectors
+from jaxcg._base import vectors
 from jaxcg._base.box import Box
 from jaxcg._base.checks import in_range
-from jaxcg._base.vectors import Tree, combine
+from jaxcg._base.vectors import Tree
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
 from jaxcg._metric.metric import Learned, Metric
@@ -24,8 +24,9 @@ from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._problem.start import as_parameters
-from jaxcg._solver import lines, yardstick
-from jaxcg._wolfe.bracket import ACCEPTED, FAILED, SEARCHING, Search
+from jaxcg._solver import lines
+from jaxcg._solver.walk import displacement, search_along
+from jaxcg._wolfe.bracket import ACCEPTED
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _safeguard
 from jaxcg.methods._record import Method, MethodState, bundler_for
@@ -63,16 +64,6 @@ class CGState(NamedTuple):
     step: Array
     line: MethodState
     learned: Learned
-
-
-class _Walk(NamedTuple):
-    """A search in progress, and the best step so far."""
-
-    verdict: Array
-    search: Search
-    step: Array
-    value: Array
-    g: Tree
 
 
 def cg(
@@ -251,8 +242,8 @@ def _step(
         origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
     # The state hands out the loss after the update, so that point must be an evaluated one.
     settings = dataclasses.replace(rule.line_search, interpolate=False)
-    walk = _search_along(settings, objective, box, origin, true_line, search, state.count)
-    return _displacement(walk.step, line.d, params, box), CGState(
+    walk = search_along(settings, objective, box, origin, true_line, search, state.count)
+    return displacement(walk.step, line.d, params, box), CGState(
         count=optax.safe_increment(state.count),
         value=walk.value.astype(state.value.dtype),
         grad=vectors.cast_like(optax.tree.conj(walk.g), params),
@@ -262,54 +253,3 @@ def _step(
         line=line,
         learned=learned,
     )
-
-
-def _search_along(
-    settings: LineSearch,
-    objective: Objective,
-    box: Box | None,
-    origin: Point,
-    line: MethodState,
-    search: Search,
-    iteration: Array,
-) -> _Walk:
-    """Search to a verdict. A failed search ends on its lowest finite point."""
-
-    def try_step(walk: _Walk) -> _Walk:
-        # Evaluated just where `optax.apply_updates` will land, rounding included.
-        x = jax.tree.map(jnp.add, origin.x, _displacement(walk.search.step, line.d, origin.x, box))
-        trial = objective(vectors.widen(x))
-        value = trial.fun.astype(line.f.dtype)
-        trial_point = combine((1, vectors.widen(origin.x)), (walk.search.step, line.d))
-        noise = yardstick.rounding(line.f, yardstick.value_epsilon(trial.fun, origin.x))
-        g = trial.g if box is None else box.free_part(trial.x, trial.g)
-        slope = lines.path_slope(box, line, vectors.widen(origin.x), trial_point, g)
-        finding = lines.examine(
-            settings, line, walk.search, value, slope, (noise, noise), iteration
-        )
-        better = (finding.verdict == ACCEPTED) | (finding.finite & (value < walk.value))
-        best = optax.tree.where(better, (walk.search.step, value, trial.g), walk[2:])
-        return _Walk(finding.verdict, finding.search, *best)
-
-    downhill = (line.gd < 0) & jnp.isfinite(line.gd) & jnp.isfinite(origin.fun)
-    verdict = jnp.where(downhill, SEARCHING, FAILED).astype(jnp.int32)
-    first = _Walk(verdict, search, jnp.zeros_like(search.step), origin.fun, origin.g)
-    return shards.while_loop(lambda walk: walk.verdict == SEARCHING, try_step, first)
-
-
-def _displacement(step: Array, d: Tree, params: Tree, box: Box | None) -> Tree:
-    moves = jax.tree.map(lambda v: jnp.where(step > 0, v, 0), combine((step, d)))
-    moves = vectors.cast_like(moves, params)
-    return moves if box is None else jax.tree.map(_within, *box, params, moves)
-
-
-def _within(low: Array, high: Array, x: Array, move: Array) -> Array:
-    """The move cut short at the bounds. Where `x + move` cannot equal one, it stays inside."""
-    if jnp.iscomplexobj(x):
-        return move
-    low, high = low.astype(x.dtype), high.astype(x.dtype)
-    move = jnp.clip(move, low - x, high - x)
-    # The barrier keeps the compiler from cancelling x, and with it the rounding.
-    landing = x + lax.optimization_barrier(move)
-    inward = jnp.where(landing < low, jnp.inf, -jnp.inf).astype(x.dtype)
-    return jnp.where((landing < low) | (landing > high), jnp.nextafter(move, inward), move)

@@ -108,7 +108,7 @@ def _turn(
     plain = plain._replace(g=g, d=combine((-1, g)), f=f, gg=gg, gd=-gg, dd=gg)
     return optax.tree.where(
         kept, by_formula(*optax.tree.where(kept, inputs, fixed)), (plain, forgotten)
-    )  # type: ignore[no-any-return]
+    )
 
 
 def _near_steepest_descent(line: MethodState, normalise: bool) -> MethodState:

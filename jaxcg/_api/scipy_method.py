@@ -150,7 +150,7 @@ class _Minimiser:
             wish = request(self.method, None, self.preconditioner).traced(x0)
             method, metric = wish.resolve(x0, lambda: _HOST_COST)
             metric = dataclasses.replace(metric, takes_audits=True)
-            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric, box))  # type: ignore[no-any-return]
+            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric, box))
 
 
 def _rules(n: int, gtol: float, norm: float, maxiter: int | None) -> Stopping:

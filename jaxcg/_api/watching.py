@@ -126,7 +126,7 @@ def in_loop(watch: Watch, task: Task, state: State) -> State:
         first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
         return shards.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
 
-    return exactly_once(run, task, state)  # type: ignore[no-any-return]
+    return exactly_once(run, task, state)
 
 
 def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -22,7 +22,7 @@ class Box(NamedTuple):
         """The bounds as `x` can hold them, so that an unknown can equal its bound."""
 
         def cast(bound: Array, v: Array) -> Array:
-            return vectors.widen(jnp.asarray(bound).astype(jnp.finfo(v.dtype).dtype))  # type: ignore[no-any-return]
+            return vectors.widen(jnp.asarray(bound).astype(jnp.finfo(v.dtype).dtype))
 
         return Box(*(jax.tree.map(cast, side, x) for side in self))
 

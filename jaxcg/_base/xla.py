@@ -89,9 +89,9 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     member needs it.
     """
     if _branchless.get():
-        return optax.tree.where(condition, update(value), value)  # type: ignore[no-any-return]
+        return optax.tree.where(condition, update(value), value)
     done = jnp.zeros_like(condition)
-    return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]  # type: ignore[no-any-return]
+    return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
 
 
 def computed_once(*flags: Array) -> list[Array]:

@@ -92,12 +92,12 @@ def _if_solved(success: Array, tangent: Array) -> Array:
     """The tangent, or NaN. In reverse, a value that nothing uses spoils no other's derivative."""
 
     def forward(_: Any, v: Array) -> Array:
-        return combine((jnp.where(success, 1.0, jnp.nan), v))  # type: ignore[no-any-return]
+        return combine((jnp.where(success, 1.0, jnp.nan), v))
 
     def backward(_: Any, v: Array) -> Array:
         return jnp.where(v == 0, v, forward(_, v))
 
-    return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)  # type: ignore[no-any-return]
+    return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)
 
 
 def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
@@ -131,7 +131,7 @@ def _linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], T
     if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
         pullback = jax.vjp(gradient, x)[1]
         return lambda v: pullback(v)[0]
-    return jax.linearize(gradient, x)[1]  # type: ignore[no-any-return]
+    return jax.linearize(gradient, x)[1]
 
 
 def _random_like(tree: Tree) -> Tree:

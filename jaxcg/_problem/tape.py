@@ -191,7 +191,7 @@ def _summary(value: Any, inner: list[_Key]) -> Hashable:
         hash(value)
     except TypeError:
         return _Same(value)
-    return value  # type: ignore[no-any-return]
+    return value
 
 
 def _callback_summary(function: Any, inner: list[_Key]) -> Hashable:
