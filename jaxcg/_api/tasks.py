@@ -81,9 +81,8 @@ class Task:
             )
         state = loop.reopen(plan, start)
         if plan.box is not None:  # a point outside the present bounds starts afresh
-            outside = vectors.largest(vectors.widen(vectors.subtract(plan.inside(x), x))) > 0
             afresh = loop.blank(plan, x, like)._replace(history=state.history)
-            state = optax.tree.where(outside, afresh, state)
+            state = optax.tree.where(plan.box.holds(x) | plan.box.is_empty(), state, afresh)
         return plan, objective, state
 
     def plan(self, start: Tree | State) -> Plan:

@@ -36,6 +36,11 @@ class Box(NamedTuple):
         in_order = jax.tree.map(lambda low, high: jnp.all(low <= high), self.lower, self.upper)
         return ~jnp.stack(jax.tree.leaves(in_order)).all()
 
+    def holds(self, x: Tree) -> Array:
+        """Whether the point is inside."""
+        x = vectors.widen(x)
+        return ~self.is_empty() & ~(vectors.largest(vectors.subtract(self.clip(x), x)) > 0)
+
     def clip(self, x: Tree) -> Tree:
         """The nearest point inside."""
         return self._map(

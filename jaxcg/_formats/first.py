@@ -47,8 +47,8 @@ publish("jaxcg._status", "Status", Status)
 publish("jaxcg._wolfe", "LineSearch", LineSearch)
 
 
-def matches(leaves: Leaves, like: Leaves) -> bool:
-    """Whether the leaves of one state are of this format, and differ from today's."""
+def matches(leaves: Leaves) -> bool:
+    """Whether the leaves of one state are of this format."""
     return not any(path[0] == "learned" for path in leaves)
 
 

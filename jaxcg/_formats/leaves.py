@@ -18,7 +18,7 @@ def refill(like: Any, stored: Any) -> Any:
     # Every kind of state has a line, and it may lie anywhere in a larger tree.
     for root in {path[:-2] for path in wanted if path[-2:] == ("line", "gd")}:
         own, model = _under(root, found), _under(root, wanted)
-        if first.matches(own, model):
+        if first.matches(own):
             found = {path: v for path, v in found.items() if path[: len(root)] != root}
             found |= {(*root, *path): v for path, v in first.upgraded(own, model).items()}
     filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]

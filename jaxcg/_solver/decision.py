@@ -84,33 +84,22 @@ def decide(plan: Plan, state: State, trial: Reading, slope: Slope, size: Array) 
     best = optax.tree.where(first, trial, Reading(state.fun.astype(line.f.dtype), state.gnorm))
     eps = yardstick.value_epsilon(state.fun, state.x)
     measures = yardstick.of(start.fun, best.fun, state.stall.grain, state.stall.noise, eps)
-    target, auditing = rules.target(best.gnorm), state.stall.phase != stalls.NORMAL
 
     finding = judge(plan, state, trial, slope, measures)
-    # An interpolated gradient can be exactly 0, as it is in one unknown. The trial is then there.
-    stands_in = (trial.gnorm <= target) | (state.estimated & (line.gd == 0) & ~auditing)
-    # Where rounding has stalled a run short of its gtol, any flatter point is progress.
-    flatter = ~rules.by_gain & (state.stall.rounds > 0) & (trial.gnorm < 0.9 * best.gnorm)
-    taken = accept(
-        finding,
-        trial,
-        best,
-        measures,
-        auditing,
-        flatter | (stands_in & (state.estimated | plan.method.line_search.interpolate)),
-    )
+    auditing, wanted = state.stall.phase != stalls.NORMAL, _is_wanted(plan, state, trial, best)
+    taken = accept(finding, trial, best, measures, auditing, wanted)
     nit = state.nit + (taken.stepped & ~first).astype(jnp.int32)
-    stall, verdict = notice_stall(state, finding, slope, taken.best, measures, rules, nit)
-    if plan.box is None:
-        scale = _safeguard.safe_scale(line, taken.best.gnorm)
-    else:  # whose norm may be far smaller than the gradient
-        scale = _safeguard.safe_scale(line, jnp.where(taken.reported, size, 0))
+    outcome = _outcome(state, finding, slope, taken.best, measures)
+    stall, verdict = notice_stall(state, finding.verdict, outcome, measures, rules, nit)
+    # Within bounds, the norm of the best point may be far smaller than its gradient.
+    size = taken.best.gnorm if plan.box is None else jnp.where(taken.reported, size, 0)
+    scale = _safeguard.safe_scale(line, size)
     move = choose_move(
         state, finding, trial, slope.gd, taken.best.fun, scale, verdict.restart, stall.phase
     )
 
     settled = taken.stepped & (move.kind == TURN) & rules.values_settled(line.f, move.f)
-    flat = (taken.stepped | (move.kind == RESTART)) & (taken.best.gnorm <= target)
+    flat = (taken.stepped | (move.kind == RESTART)) & (taken.best.gnorm <= rules.target(best.gnorm))
     ending = Ending(
         converged=settled | flat | verdict.certain,
         exhausted=verdict.exhausted,
@@ -167,49 +156,25 @@ def accept(
 
 def notice_stall(
     state: State,
-    finding: Finding,
-    slope: Slope,
-    best: Reading,
+    on_search: Array,
+    outcome: Outcome,
     measures: Yardstick,
     rules: Stopping,
     nit: Array,
 ) -> tuple[Stall, Verdict]:
     """The evidence of progress after this trial, and what it calls for."""
-    search, unit = finding.search, lines.slope_unit(state.line)
-    failed, astray = finding.verdict == FAILED, finding.verdict == ASTRAY
-    # A step that max_step has cut says nothing of what the line has left.
-    cut = (finding.sample.step >= search.longest) & (finding.sample.slope < -0.5)
-    # A run ends on an evaluated point, so outside an audit the trial's own distance counts too.
-    step = jnp.maximum(
-        search.step, jnp.where(state.stall.phase == stalls.NORMAL, finding.sample.step, 0)
-    )
-    gain = jnp.where(cut, jnp.inf, step * unit / 2)
-    bent = jnp.asarray(False if slope.straight is None else finding.sample.step > slope.straight)
-    gain = jnp.where(bent & ~cut, jnp.clip(-finding.sample.rise * unit, 0, 2 * gain), gain)
-    # An audit searches its first line only if the probe has not shown a parabola.
-    searched = (finding.verdict != INTERPOLATED) & ~bent & ~cut
-    # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
-    searched &= jnp.abs(best.fun) > measures.doubt
-    outcome = Outcome(
-        gain=jnp.where(failed | astray, 0, gain),
-        failed=failed,
-        lost=astray,
-        bent=bent,
-        kinked=searched & (state.line.alpha == 0) & (search.steepest < _SHARP),
-        roughness=jnp.where(failed, search.roughness * unit, 0),
-        fun=best.fun,
-        gnorm=best.gnorm,
-    )
     pace = stalls.pace(vectors.count(state.x, jnp.int32), state.nfev, rules.by_gain)
     # The last iteration allowed may be the one that finishes a quadratic.
-    last_chance = (nit >= rules.maxiter) & (best.gnorm <= 1e-9 * state.start.gnorm) & pace.by_gain
+    last_chance = (
+        (nit >= rules.maxiter) & (outcome.gnorm <= 1e-9 * state.start.gnorm) & pace.by_gain
+    )
     pace = pace._replace(
         window=pace.window + state.estimated.astype(jnp.int32),
         patience=jnp.where(last_chance, -1, pace.patience),
     )
     stall = state.stall._replace(idle=state.stall.idle + 1)
     judged, verdict = stalls.after_search(stall, outcome, measures, pace)
-    ended = (finding.verdict != SEARCHING) & (state.nfev > 0)
+    ended = (on_search != SEARCHING) & (state.nfev > 0)
     return optax.tree.where(ended, judged, stall), Verdict(*(ended & v for v in verdict))
 
 
@@ -261,6 +226,51 @@ def within_limits(rules: Stopping, nit: Array, nfev: Array, phase: Array) -> Arr
     status = jnp.where(nfev >= rules.maxfev, int(Status.MAX_EVALUATIONS), RUNNING)
     spent = (nit >= rules.maxiter) & (phase == stalls.NORMAL)
     return jnp.where(spent, int(Status.MAX_ITERATIONS), status).astype(jnp.int32)
+
+
+def _is_wanted(plan: Plan, state: State, trial: Reading, best: Reading) -> Array:
+    """Whether the trial is worth taking, whatever its search says."""
+    rules, estimated = plan.stopping, state.estimated
+    # A search that does not interpolate promises that every step meets its conditions.
+    flat = (trial.gnorm <= rules.target(best.gnorm)) & (
+        estimated | plan.method.line_search.interpolate
+    )
+    # An interpolated gradient can be exactly 0, as it is in one unknown. The trial is then there.
+    at_origin = estimated & (state.line.gd == 0) & (state.stall.phase == stalls.NORMAL)
+    # Where rounding has stalled a run short of its gtol, any flatter point is progress.
+    flatter = ~rules.by_gain & (state.stall.rounds > 0) & (trial.gnorm < 0.9 * best.gnorm)
+    return (flat | at_origin | flatter) & (state.nit < rules.maxiter)
+
+
+def _outcome(
+    state: State, finding: Finding, slope: Slope, best: Reading, measures: Yardstick
+) -> Outcome:
+    """What the search has come to, if this trial ends it."""
+    search, unit = finding.search, lines.slope_unit(state.line)
+    failed, astray = finding.verdict == FAILED, finding.verdict == ASTRAY
+    # A step that max_step has cut says nothing of what the line has left.
+    cut = (finding.sample.step >= search.longest) & (finding.sample.slope < -0.5)
+    # A run ends on an evaluated point, so outside an audit the trial's own distance counts too.
+    step = jnp.maximum(
+        search.step, jnp.where(state.stall.phase == stalls.NORMAL, finding.sample.step, 0)
+    )
+    gain = jnp.where(cut, jnp.inf, step * unit / 2)
+    bent = jnp.asarray(False if slope.straight is None else finding.sample.step > slope.straight)
+    gain = jnp.where(bent & ~cut, jnp.clip(-finding.sample.rise * unit, 0, 2 * gain), gain)
+    # An audit searches its first line only if the probe has not shown a parabola.
+    searched = (finding.verdict != INTERPOLATED) & ~bent & ~cut
+    # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
+    searched &= jnp.abs(best.fun) > measures.doubt
+    return Outcome(
+        gain=jnp.where(failed | astray, 0, gain),
+        failed=failed,
+        lost=astray,
+        bent=bent,
+        kinked=searched & (state.line.alpha == 0) & (search.steepest < _SHARP),
+        roughness=jnp.where(failed, search.roughness * unit, 0),
+        fun=best.fun,
+        gnorm=best.gnorm,
+    )
 
 
 def _is_lost(finding: Finding) -> Array:

@@ -43,15 +43,17 @@ def search_along(
         x = jax.tree.map(jnp.add, origin.x, displacement(walk.search.step, line.d, origin.x, box))
         trial = objective(vectors.widen(x))
         value = trial.fun.astype(line.f.dtype)
-        trial_point = combine((1, vectors.widen(origin.x)), (walk.search.step, line.d))
+        unclipped = combine((1, vectors.widen(origin.x)), (walk.search.step, line.d))
         noise = yardstick.rounding(line.f, yardstick.value_epsilon(trial.fun, origin.x))
         g = trial.g if box is None else box.free_part(trial.x, trial.g)
-        slope = lines.path_slope(box, line, vectors.widen(origin.x), trial_point, g)
+        slope = lines.path_slope(box, line, vectors.widen(origin.x), unclipped, g)
         finding = lines.examine(
             settings, line, walk.search, value, slope, (noise, noise), iteration
         )
         better = (finding.verdict == ACCEPTED) | (finding.finite & (value < walk.value))
-        best = optax.tree.where(better, (walk.search.step, value, trial.g), walk[2:])
+        best = optax.tree.where(
+            better, (walk.search.step, value, trial.g), (walk.step, walk.value, walk.g)
+        )
         return Walk(finding.verdict, finding.search, *best)
 
     downhill = (line.gd < 0) & jnp.isfinite(line.gd) & jnp.isfinite(origin.fun)
@@ -61,6 +63,7 @@ def search_along(
 
 
 def displacement(step: Array, d: Tree, params: Tree, box: Box | None) -> Tree:
+    """What to add to the parameters."""
     moves = jax.tree.map(lambda v: jnp.where(step > 0, v, 0), combine((step, d)))
     moves = vectors.cast_like(moves, params)
     return moves if box is None else jax.tree.map(_within, *box, params, moves)
