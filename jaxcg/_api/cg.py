@@ -15,7 +15,7 @@ from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.box import Box
-from jaxcg._base.checks import in_range
+from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._formats import first
 from jaxcg._formats.leaves import refill
@@ -159,9 +159,11 @@ def cg(
             state = refill(init(params), state)
         if not jax.tree.leaves(params):  # an empty group of `optax.partition`
             return updates, state._replace(count=optax.safe_increment(state.count))
-        objective = trace(
-            lambda x, data: value_fn(x, **data), params, (_accepted_by(value_fn, data),)
-        )
+        data = _accepted_by(value_fn, data)
+        if is_traced(*jax.tree.leaves((params, state))):  # plain data stay static, as in optax
+            objective = trace(lambda x: value_fn(x, **data), params)
+        else:
+            objective = trace(lambda x, data: value_fn(x, **data), params, (data,))
         inputs = (updates, state, params, value, grad)
         return call_compiled(
             _update, wish.traced(params), objective.to_run, as_box(bounds, params), *inputs

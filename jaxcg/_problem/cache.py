@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 _MOST_PROGRAMS = 64
 
@@ -18,7 +17,7 @@ def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     with jax.disable_jit(False):
         output = _program(function, structure)(leaves)
     # JAX may read a NumPy array in place, and its owner may change it as soon as the call returns.
-    borrowed = any(isinstance(leaf, np.ndarray) and leaf.size > 1 for leaf in leaves)
+    borrowed = any(not isinstance(v, jax.Array) and getattr(v, "ndim", 0) for v in leaves)
     return jax.block_until_ready(output) if borrowed else output
 
 

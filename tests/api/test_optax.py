@@ -286,3 +286,17 @@ def test_value_and_grad_from_state_in_half_precision(value_dtype):
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         params = optax.apply_updates(params, updates)
     assert loss(params) < 1e-2
+
+
+def test_plain_data_stay_static_under_jit():
+    def loss(x, weight):
+        return bowl(x) * (weight if weight > 0 else 1)
+
+    @jax.jit
+    def step(x):
+        opt, (value, grad) = jaxcg.cg(), jax.value_and_grad(loss)(x, 2.0)
+        return opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=loss, weight=2.0)[
+            0
+        ]
+
+    assert bowl(step(jnp.zeros(3))) < bowl(jnp.zeros(3))
