@@ -78,7 +78,9 @@ def blank(dtype: np.dtype) -> Stall:
 def pace(n: Array, nfev: Array, by_gain: Array) -> Pace:
     """The waits for a run in `n` unknowns."""
     patience = 30 + 4 * jnp.minimum(n, 100) + nfev // 4
-    return Pace(1 + nfev // 24, patience, jnp.minimum(n, 4 + nfev // 24), by_gain)
+    # Rounding spoils conjugacy, so even a small problem needs more than n steps.
+    length = jnp.minimum(3 * jnp.minimum(n, 10**8), 6 + nfev // 24)
+    return Pace(1 + nfev // 24, patience, length, by_gain)
 
 
 def after_search(
