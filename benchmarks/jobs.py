@@ -107,7 +107,7 @@ def race(jobs, seed):
 def single_precision(jobs, seed):
     ratios, successes = {}, 0
     for job in jobs:
-        result = jaxcg.solve(*job_list.load(job, seed), history=BUDGET, maxfev=BUDGET)
+        result = jaxcg.solve(*job_list.load(job, seed), history=5 * BUDGET)
         values, counts = np.asarray(result.history.fun), np.asarray(result.history.nfev)
         settled = counts[np.argmax(values - result.fun <= 2e-6 * abs(result.fun))]
         ratios[job], successes = int(result.nfev) / settled, successes + int(result.success)

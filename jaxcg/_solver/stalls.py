@@ -78,6 +78,8 @@ def blank(dtype: np.dtype) -> Stall:
 def pace(n: Array, nfev: Array, by_gain: Array) -> Pace:
     """The waits for a run in `n` unknowns."""
     patience = 30 + 4 * jnp.minimum(n, 100) + nfev // 4
+    # A gtol may lie beyond such a plateau, but the default rule asks only about f.
+    patience = jnp.where(by_gain, jnp.minimum(patience, 30 + nfev // 3), patience)
     # Rounding spoils conjugacy, so even a small problem needs more than n steps.
     length = jnp.minimum(3 * jnp.minimum(n, 10**8), 6 + nfev // 24)
     return Pace(1 + nfev // 24, patience, length, by_gain)
