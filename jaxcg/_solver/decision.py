@@ -16,13 +16,12 @@ from jaxcg._solver.state import Plan, Start, State
 from jaxcg._solver.stopping import Stopping
 from jaxcg._solver.yardstick import Yardstick
 from jaxcg._wolfe.bracket import ACCEPTED, FAILED, INTERPOLATED, SEARCHING, UNBOUNDED, Search
+from jaxcg._wolfe.probes import SHARP
 from jaxcg.methods import _safeguard
 
 # From an interpolated origin, this many trials that all go too far put the origin in doubt.
 _TRIALS_BEFORE_DOUBT = 3
 
-# A slope this many times the origin's shows a minimum nearby. At a kink the two are alike.
-_SHARP = 12
 
 STAY, TURN, RESTART = range(3)
 # One more verdict on a search: its interpolated origin has proved wrong.
@@ -266,7 +265,7 @@ def _outcome(
         failed=failed,
         lost=astray,
         bent=bent,
-        kinked=searched & (state.line.alpha == 0) & (search.steepest < _SHARP),
+        kinked=searched & (state.line.alpha == 0) & (search.steepest < SHARP),
         roughness=jnp.where(failed, search.roughness * unit, 0),
         fun=best.fun,
         gnorm=best.gnorm,

@@ -19,6 +19,8 @@ from jaxcg._wolfe.interpolation import Sample
 # An audit's first line must also show by its values that it is smooth.
 NONE, OPENING, AUDIT, FIRST_AUDIT = range(4)
 _MOST_PROBES = 6
+# A slope this many times the origin's shows a minimum nearby. At a kink the two are alike.
+SHARP = 12
 
 
 def judge(
@@ -46,10 +48,15 @@ def judge(
         first, energy < 8 * slack.noise + search.goal / 30, (bend < 2) & (energy < search.goal / 4)
     )
     faint &= trial.step < search.longest
-    wild = ~smooth & (energy > 100 * search.goal) & (trial.step > 4 * search.shortest)
-    resizes = (search.probe >= AUDIT) & (faint | wild) & (search.probes < _MOST_PROBES)
+    # Values that defy the slopes show a kink or unknown noise. Further out, only noise fades.
+    ample = 30 * (search.goal + slack.blur)
+    defiant = first & (misfit > slack.noise + 0.1 * energy) & (trial.slope < SHARP)
+    defiant &= (energy < ample) & (trial.step < search.longest) & ~faint
+    wild = ~smooth & (energy > 500 * ample) & (trial.step > 4 * search.shortest)
+    resizes = (search.probe >= AUDIT) & (faint | defiant | wild) & (search.probes < _MOST_PROBES)
     by_bend = jnp.sqrt(search.goal / jnp.where(finite, trial.step * jnp.abs(bend), jnp.inf))
     resized = trial.step * jnp.clip(jnp.minimum(by_bend, search.goal / trial.step), 1e-4, 1e4)
+    resized = jnp.where(defiant, 16 * trial.step, resized)
     measured = (
         (search.probe >= AUDIT)
         & smooth
