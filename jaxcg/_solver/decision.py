@@ -260,13 +260,15 @@ def _outcome(
     searched = (finding.verdict != INTERPOLATED) & ~bent & ~cut
     # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
     searched &= jnp.abs(best.fun) > measures.doubt
+    # A search that fell far has met the shape of f on its way, and not its noise.
+    fell = state.line.f - best.fun > 100 * measures.most_noise
     return Outcome(
         gain=jnp.where(failed | astray, 0, gain),
         failed=failed,
         lost=astray,
         bent=bent,
         kinked=searched & (state.line.alpha == 0) & (search.steepest < SHARP),
-        roughness=jnp.where(failed, search.roughness * unit, 0),
+        roughness=jnp.where(failed & ~fell, search.roughness * unit, 0),
         fun=best.fun,
         gnorm=best.gnorm,
     )
