@@ -261,7 +261,7 @@ def _outcome(
     # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
     searched &= jnp.abs(best.fun) > measures.doubt
     # A search that fell far has met the shape of f on its way, and not its noise.
-    fell = state.line.f - best.fun > 100 * measures.most_noise
+    fell = state.line.f - best.fun > measures.most_noise + jnp.abs(best.fun) / 2
     return Outcome(
         gain=jnp.where(failed | astray, 0, gain),
         failed=failed,
