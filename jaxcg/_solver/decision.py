@@ -260,8 +260,9 @@ def _outcome(
     searched = (finding.verdict != INTERPOLATED) & ~bent & ~cut
     # Where f has fallen to 0 in all but rounding, its values no longer tell the shape.
     searched &= jnp.abs(best.fun) > measures.doubt
-    # A search that fell far has met the shape of f on its way, and not its noise.
+    # A search that fell from a flat tail has met the shape of f on its way, and not its noise.
     fell = state.line.f - best.fun > measures.most_noise + jnp.abs(best.fun) / 2
+    fell &= search.steepest > 1 / jnp.finfo(unit.dtype).eps
     return Outcome(
         gain=jnp.where(failed | astray, 0, gain),
         failed=failed,
