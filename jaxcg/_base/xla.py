@@ -10,7 +10,6 @@ and only for plain arithmetic on small arrays. Everything else takes the ordinar
 everything when the environment variable JAXCG_FUSE is 0.
 """
 
-import contextvars
 import dataclasses
 import operator
 import os
@@ -39,12 +38,10 @@ _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and reduce_max
+    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
-# On an accelerator each loop or branch that depends on data waits for the host.
-_branchless = contextvars.ContextVar("branchless", default=False)
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
 
@@ -55,43 +52,44 @@ def loop(
     state: T,
 ) -> T:
     """`while goes_on(state): state = absorb(state, evaluate(state))`, in few kernels."""
+    # Jitted, each is traced once for all platforms.
+    evaluation = jax.jit(lambda packed: evaluate(_unpack(packed)))
+    absorbed = jax.jit(lambda packed, trial: _pack(absorb(_unpack(packed), trial)))
 
-    def run(kernel: Callable[[Callable[[], _Packed]], _Packed]) -> _Packed:
+    def run(kernel: Callable[[Callable[[], _Packed]], _Packed] = operator.call) -> _Packed:
         def one_pass(packed: _Packed) -> _Packed:
-            evaluation = evaluate(_unpack(packed))
-            return kernel(lambda: _pack(absorb(_unpack(packed), evaluation)))
+            trial = evaluation(packed)
+            return kernel(lambda: absorbed(packed, trial))
 
         # The barrier keeps XLA from specialising the loop to a blank state, which would change
         # its rounding: a resumed run must repeat an unbroken one exactly.
         first = lax.optimization_barrier(_pack(state))
         return shards.while_loop(lambda packed: goes_on(_unpack(packed)), one_pass, first)
 
-    def on_cpu() -> _Packed:
+    def marked() -> _Packed:
         # One kernel for the whole loop if the evaluation allows it; else for the rest of a pass.
-        if _can_fuse(lambda: evaluate(state)):
-            return _fused(lambda: run(operator.call))
-        return run(_fused)
+        traced = jax.make_jaxpr(evaluation)(_pack(state))
+        return _fused(run) if _is_plain(traced.jaxpr, _MOST_REDUCTIONS // 3) else run(_fused)
 
-    def elsewhere() -> _Packed:
-        token = _branchless.set(True)
-        try:
-            return run(operator.call)
-        finally:
-            _branchless.reset(token)
-
-    return _unpack(lax.platform_dependent(cpu=on_cpu, default=elsewhere))
+    return _unpack(lax.platform_dependent(cpu=marked, default=run) if _may_mark() else run())
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value) if condition else value`, as a loop that runs once or not at all.
 
     Unlike `lax.cond`, a loop updates arrays in place, and under `vmap` it is skipped whenever no
-    member needs it.
+    member needs it. On an accelerator either would wait for the host, so there it is a selection.
     """
-    if _branchless.get():
-        return optax.tree.where(condition, update(value), value)
-    done = jnp.zeros_like(condition)
-    return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+    updated, done = jax.jit(update), jnp.zeros_like(condition)
+
+    def looped() -> T:
+        first = (condition, value)
+        return shards.while_loop(lambda c: c[0], lambda c: (done, updated(c[1])), first)[1]
+
+    def selected() -> T:
+        return optax.tree.where(condition, updated(value), value)
+
+    return lax.platform_dependent(cpu=looped, default=selected)
 
 
 def computed_once(*flags: Array) -> list[Array]:
@@ -109,12 +107,14 @@ def code_once(code: Array) -> Array:
 
 def stored(function: Callable[[], T]) -> T:
     """`function()`, written to memory. XLA would otherwise compile it into each consumer."""
-    if _branchless.get() or jax.sharding.get_abstract_mesh().manual_axes:
+    if jax.sharding.get_abstract_mesh().manual_axes:
         return function()
     # It fuses across a barrier, but not out of a branch.
-    shapes = jax.eval_shape(function)
-    always = lax.optimization_barrier(jnp.ones((), bool))
-    return lax.cond(always, function, lambda: optax.tree.zeros_like(shapes))
+    traced, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
+    shapes = jax.eval_shape(traced)
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(always, traced, lambda: optax.tree.zeros_like(shapes)), default=traced
+    )
 
 
 def is_at_most(size: Any, limit: float) -> bool:
@@ -176,15 +176,8 @@ def _unpack(packed: _Packed) -> Any:
     return jax.tree.unflatten(packed.structure, [next(sources[home]) for home in packed.homes])
 
 
-def _can_fuse(function: Callable[[], Any]) -> bool:
-    """Whether `function()` could be part of a single kernel."""
-    return _may_mark() and _is_plain(jax.make_jaxpr(function)().jaxpr, _MOST_REDUCTIONS // 3)
-
-
 def _fused(function: Callable[[], _Packed]) -> _Packed:
     """`function()`, as one kernel where that is safe. It is not for differentiating."""
-    if not _may_mark():
-        return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     jaxpr = traced.jaxpr  # the rule outlives this trace, so it must not hold the constants
