@@ -1,8 +1,8 @@
 """Every workaround for XLA. Each function has a plain meaning, stated first in its docstring.
 
 XLA compiles and launches each scalar result as a kernel of its own, and a pass has about a
-hundred. For a cheap objective that is nine tenths of the time. So scalars travel packed in one
-array per dtype, and code that is safe to compile as a single kernel is marked as such.
+hundred. For a cheap objective that is nine tenths of the time. So on JAX 0.10 scalars travel packed
+in one array per dtype, and code that is safe to compile as a single kernel is marked as such.
 
 The mark is the one that XLA puts on its own small loops. It is not a stable interface, and XLA
 rejects marked code that calls a library. So it is used only on the version that needs it,
@@ -27,8 +27,8 @@ from jaxcg._base import shards
 
 T = TypeVar("T")
 
-# JAX 0.12 fuses such loops by itself, and the mark only slows its compiler.
-_TESTED_VERSIONS = {(0, 10)}
+# JAX 0.12 fuses such loops by itself. There, packing and the mark only slow its compiler.
+_NEEDS_HELP = jax.__version_info__[:2] == (0, 10)
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
 # A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
@@ -219,13 +219,13 @@ def _home(leaf: Array) -> str | None:
     """The stack that a leaf belongs in, if any."""
     is_scalar = leaf.ndim == 0 and leaf.dtype.name in ("bool", "int32", "float32", "float64")
     # Under `vmap` over an explicit axis, JAX cannot stack batched values with unbatched ones.
-    return leaf.dtype.name if is_scalar and jax.device_count() == 1 else None
+    return leaf.dtype.name if is_scalar and _NEEDS_HELP and jax.device_count() == 1 else None
 
 
 def _may_mark() -> bool:
-    tested = jax.__version_info__[:2] in _TESTED_VERSIONS and os.environ.get("JAXCG_FUSE") != "0"
+    wanted = _NEEDS_HELP and os.environ.get("JAXCG_FUSE") != "0"
     alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    return tested and alone and jax.default_backend() == "cpu"
+    return wanted and alone and jax.default_backend() == "cpu"
 
 
 def _is_plain(jaxpr: Any, most_reductions: int) -> bool:
