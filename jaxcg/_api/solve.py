@@ -11,6 +11,7 @@ from jaxcg._api.choice import Preconditioner
 from jaxcg._api.result import Result
 from jaxcg._api.tasks import Options, Task
 from jaxcg._api.watching import Iterate
+from jaxcg._base import xla
 from jaxcg._base.checks import Number, is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.cache import call_compiled
@@ -144,8 +145,8 @@ def _state_of(result: Result) -> State:
 def _solve(
     task: Task, start: Tree | State, pause: Callable[[State], Array] | None = None
 ) -> Result:
-    plan, objective, state = task.begin(start)
-    return tasks.summarise(plan, loop.run(plan, objective, state, pause))
+    plan, _, first = task.begin(start)
+    return tasks.summarise(plan, xla.enclosed(lambda: loop.run(*task.begin(start), pause), first))
 
 
 def _init(task: Task, start: Tree | State) -> Result:

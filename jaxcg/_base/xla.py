@@ -38,9 +38,10 @@ _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
@@ -92,6 +93,18 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     return lax.platform_dependent(cpu=looped, default=selected)
 
 
+def enclosed(function: Callable[[], T], like: T) -> T:
+    """`function()`, which sets up and runs a loop over a state that is `like` this one.
+
+    XLA spreads the setting up over threads, and waking them takes longer than a small solve. In
+    a loop that runs once, it becomes part of the same kernel.
+    """
+    size = sum(leaf.size for leaf in jax.tree.leaves(like))
+    if _NEEDS_HELP or jax.device_count() > 1 or not is_at_most(size, _LIBRARY_SIZE):
+        return function()
+    return when(_always(), lambda _: function(), optax.tree.zeros_like(like))
+
+
 def computed_once(*flags: Array) -> list[Array]:
     """These booleans, unchanged: `code_once` for several at a time."""
     code = sum(jnp.where(flag, jnp.int32(1 << i), 0) for i, flag in enumerate(flags))
@@ -110,7 +123,7 @@ def stored(function: Callable[[], T]) -> T:
     if jax.sharding.get_abstract_mesh().manual_axes:
         return function()
     # It fuses across a barrier, but not out of a branch.
-    traced, always = jax.jit(function), lax.optimization_barrier(jnp.ones((), bool))
+    traced, always = jax.jit(function), _always()
     shapes = jax.eval_shape(traced)
     return lax.platform_dependent(
         cpu=lambda: lax.cond(always, traced, lambda: optax.tree.zeros_like(shapes)), default=traced
@@ -213,6 +226,11 @@ def _marked(function: Callable[[list[Any]], _Packed], inputs: list[Any]) -> _Pac
     # The barrier keeps constant inputs from being folded into the call, which would do the same.
     outputs = kernel(lax.optimization_barrier(inputs))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def _always() -> Array:
+    """True, unknown to the compiler."""
+    return lax.optimization_barrier(jnp.ones((), bool))
 
 
 def _home(leaf: Array) -> str | None:
