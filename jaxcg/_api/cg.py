@@ -235,11 +235,11 @@ def _step(
     # An earlier link of a chain may have changed `updates`; the search needs the true slope.
     true_g, outside = origin.g, jnp.zeros((), bool)
     if box is not None:
-        true_g = box.tamed(x, box.free_part(x, true_g))
+        true_g = box.tamed(x, true_g)
         # Parameters outside the bounds only move inside, where their loss is unknown.
         outside = ~box.holds(x)
         origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
-    true_line = line._replace(gd=lines.slope(line, true_g))
+    true_line = line._replace(gd=lines.path_slope(None, line, x, true_g))
     # The state hands out the loss after the update, so that point must be an evaluated one.
     settings = dataclasses.replace(rule.line_search, interpolate=False)
     walk = search_along(settings, objective, box, origin, true_line, search, state.count)

@@ -57,14 +57,14 @@ class Box(NamedTuple):
         return self._map(free, g, x)
 
     def tamed(self, x: Tree, g: Tree) -> Tree:
-        """A `free_part`, with a finite push off each bound on which the gradient is not finite."""
+        """The `free_part`, with a finite push off each bound on which it is not finite."""
 
         def tame(low: Array, high: Array, g: Array, x: Array) -> Array:
             return jnp.where(
                 jnp.isfinite(g), g, jnp.where(x <= low, -1, jnp.where(x >= high, 1, g))
             )
 
-        return self._map(tame, g, x)
+        return self._map(tame, self.free_part(x, g), x)
 
     def descent(self, x: Tree, g: Tree) -> Tree:
         """`x − clip(x − g)`, without the cancellation."""
@@ -86,13 +86,17 @@ class Box(NamedTuple):
 
         return self._map(free, v, x, g)
 
-    def first_bend(self, x: Tree, d: Tree) -> Array:
-        """The step along `d` at which the first unknown meets a bound."""
+    def on_path(self, x: Tree, d: Tree, g: Tree) -> Tree:
+        """The gradient, times 0 for each unknown that is not `moving`."""
+        return jax.tree.map(lambda d, g: jnp.where(d == 0, 0 * g, g), self.moving(x, d), g)
+
+    def approach(self, x: Tree, d: Tree) -> Tree:
+        """For each unknown, 1 over the step along `d` at which it meets a bound."""
 
         def rate(low: Array, high: Array, d: Array, x: Array) -> Array:
             return jnp.where(d == 0, 0, d / jnp.where(d > 0, high - x, x - low))
 
-        return 1 / vectors.largest(self._map(rate, d, x, for_complex=jnp.zeros_like))
+        return self._map(rate, d, x, for_complex=jnp.zeros_like)
 
     def _map(
         self,

@@ -105,10 +105,17 @@ def dot(a: Tree, b: Tree) -> Array:
     return dots((a, b))[0]
 
 
+def largest_of_each(*trees: Tree) -> list[Array]:
+    """The maximum norm of each of these trees, which are alike."""
+    sizes = [[jnp.abs(v) for v in jax.tree.leaves(tree)] for tree in trees]
+    by_leaf = [xla.maxima(terms) for terms in zip(*sizes, strict=True)]
+    dtype = scalar_dtype(trees[0])
+    return [_across_leaves(jnp.max, maxima, dtype) for maxima in zip(*by_leaf, strict=True)]
+
+
 def largest(tree: Tree) -> Array:
     """The maximum norm."""
-    maxima = [jnp.max(jnp.abs(v), initial=0) for v in jax.tree.leaves(tree)]
-    return _across_leaves(jnp.max, maxima, scalar_dtype(tree))
+    return largest_of_each(tree)[0]
 
 
 def norm(tree: Tree, order: ArrayLike = 2) -> Array:

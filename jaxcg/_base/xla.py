@@ -145,6 +145,15 @@ def sums(terms: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
     return lax.reduce(list(terms), zeros, lambda a, b: [*map(operator.add, a, b)], axes)
 
 
+def maxima(terms: Sequence[Array]) -> Sequence[Array]:
+    """The largest entry of each of these arrays, which have one shape and are not negative."""
+    if len(terms) == 1 or jax.device_count() > 1:
+        return [jnp.max(term, initial=0) for term in terms]
+    # As in `sums`, but on long leaves too, since a maximum does not round.
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(list(terms), zeros, lambda a, b: [*map(lax.max, a, b)], range(terms[0].ndim))
+
+
 def short_sum(v: Array, axes: Sequence[int]) -> Array:
     """`jnp.sum` over axes that may be short, in an array that may be batched."""
     # A second operand keeps it from a library routine that is ten times slower on short axes.

@@ -25,11 +25,6 @@ class Finding(NamedTuple):
     finite: Array  # whether the value and the gradient are
 
 
-def slope(line: MethodState, g: Tree) -> Array:
-    """The scaled `g·d`. Any entry of `g` that is not finite spoils it, even where `d` is 0."""
-    return vectors.dot(vectors.combine((line.scale, g)), line.d)
-
-
 class Slope(NamedTuple):
     """Of the path `clip(origin + αd)`, at a trial."""
 
@@ -37,11 +32,13 @@ class Slope(NamedTuple):
     straight: Array | None  # the step to its first bend, if there are bounds
 
 
-def path_slope(box: Box | None, line: MethodState, origin: Tree, x: Tree, g: Tree) -> Slope:
-    """The slope at `x`, from the free part of the gradient there."""
-    if box is None:
-        return Slope(slope(line, g), None)
-    return Slope(slope(line._replace(d=box.moving(x, line.d)), g), box.first_bend(origin, line.d))
+def path_slope(box: Box | None, line: MethodState, x: Tree, g: Tree) -> Array:
+    """The scaled `g·d` at `x`, from the free part of the gradient there.
+
+    Any entry of `g` that is not finite spoils it, even where `d` is 0.
+    """
+    g = vectors.combine((line.scale, g))
+    return vectors.dot(g if box is None else box.on_path(x, line.d, g), line.d)
 
 
 def slope_unit(line: MethodState) -> Array:

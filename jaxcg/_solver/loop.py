@@ -4,6 +4,7 @@ It is flat, with no inner search loop, so that under `vmap` no member waits for 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -107,16 +108,7 @@ def trial_point(plan: Plan, state: State) -> Tree:
 def absorb(plan: Plan, state: State, trial: Point) -> State:
     """The state after the evaluation at `trial_point`."""
     state = state._replace(search=_capped(plan, state))
-    g, box = trial.g, plan.box
-    if box is not None:
-        # Only a start may have no finite gradient on a bound. A trial there has gone too far.
-        g = box.free_part(trial.x, g)
-        g = optax.tree.where(state.nfev == 0, box.tamed(trial.x, g), g)
-    reading = Reading(trial.fun.astype(state.gnorm.dtype), plan.gnorm(trial.x, g))
-    slope = lines.path_slope(box, state.line, state.origin, trial.x, g)
-    decision = decide(
-        plan, state, reading, slope, reading.gnorm if box is None else vectors.largest(g)
-    )
+    decision = decide(plan, state, *_read(plan, state, trial))
     after = _report(state, trial, decision.taken)._replace(
         nit=decision.nit,
         nfev=state.nfev + 1,
@@ -127,6 +119,22 @@ def absorb(plan: Plan, state: State, trial: Point) -> State:
     )
     history = _record(after, state.search.step, decision.taken.stepped)
     return turns.make(plan, after, trial, decision.move)._replace(history=history)
+
+
+def _read(plan: Plan, state: State, trial: Point) -> tuple[Reading, lines.Slope, Array]:
+    """The scalars of a trial, and the size of its gradient over the unknowns that are free."""
+    (x, fun, g, _), box, rules = trial, plan.box, plan.stopping
+    if box is None:
+        gnorm = size = rules.measure(g)
+        straight = None
+    else:
+        # Only a start may have no finite gradient on a bound. A trial there has gone too far.
+        g = optax.tree.where(state.nfev == 0, box.tamed(x, g), box.free_part(x, g))
+        descent, approach = box.descent(x, g), box.approach(state.origin, state.line.d)
+        largest, size, rate = vectors.largest_of_each(descent, g, approach)
+        gnorm, straight = largest if rules.order == math.inf else rules.measure(descent), 1 / rate
+    slope = lines.Slope(lines.path_slope(box, state.line, x, g), straight)
+    return Reading(fun.astype(gnorm.dtype), gnorm), slope, size
 
 
 def _capped(plan: Plan, state: State) -> Search:

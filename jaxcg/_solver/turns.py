@@ -72,7 +72,7 @@ def _restart(
 ) -> tuple[Tree, MethodState, Scales]:
     """Steepest descent from the best point: at the start, for an audit, or after trouble."""
     (x, g), box = vectors.widen((state.x, optax.tree.conj(state.jac))), plan.box
-    g = combine((move.scale, g if box is None else box.tamed(x, box.free_part(x, g))))
+    g = combine((move.scale, g if box is None else box.tamed(x, g)))
     span = move.scale * (jnp.abs(state.start.fun - move.f) + jnp.abs(move.f))
     scales = plan.metric.restarted(scales, x, g, move.scale / previous.scale, move.opinion, span)
     base = plan.metric.base(Learned(scales, None), x, move.scale)

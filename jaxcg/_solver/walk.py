@@ -37,6 +37,9 @@ def search_along(
     iteration: Array,
 ) -> Walk:
     """Search to a verdict. A failed search ends on its lowest finite point."""
+    straight = None
+    if box is not None:
+        straight = 1 / vectors.largest(box.approach(vectors.widen(origin.x), line.d))
 
     def try_step(walk: Walk) -> Walk:
         # Evaluated just where `optax.apply_updates` will land, rounding included.
@@ -46,7 +49,7 @@ def search_along(
         unclipped = combine((1, vectors.widen(origin.x)), (walk.search.step, line.d))
         noise = yardstick.rounding(line.f, yardstick.value_epsilon(trial.fun, origin.x))
         g = trial.g if box is None else box.free_part(trial.x, trial.g)
-        slope = lines.path_slope(box, line, vectors.widen(origin.x), unclipped, g)
+        slope = lines.Slope(lines.path_slope(box, line, unclipped, g), straight)
         finding = lines.examine(
             settings, line, walk.search, value, slope, (noise, noise), iteration
         )

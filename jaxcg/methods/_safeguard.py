@@ -180,7 +180,7 @@ def turn_raw(
 ) -> tuple[MethodState, Learned]:
     """`turn`, for a caller that knows only the raw gradient, and not whether there was a step."""
     if box is not None:
-        g = box.tamed(x, box.free_part(x, g))
+        g = box.tamed(x, g)
     scale = safe_scale(state, largest(g))
     g = combine((scale, g))
     slope = dot(g, state.d if box is None else box.moving(x, state.d))
