@@ -33,7 +33,7 @@ def hz(eta: Number = 0.01, max_restart: Number | None = None) -> Method:
         max_restart: Restart after this many steps; `n + 100` by default, and never if infinite.
     """
     params = {"eta": in_range("eta", eta, ends="()"), **_period(max_restart)}
-    return from_algebra("hz", _hz, line_search="approximate", **params)
+    return from_algebra("hz", _hz, line_search="approximate", restarts=True, **params)
 
 
 def dk(
@@ -44,7 +44,7 @@ def dk(
     Dai-Liao with `t = ‖y‖² / s·y`, floored at `η g·d / ‖d‖²`. The arguments are those of `rdl`.
     """
     params = _floor_and_restart(eta, xi, max_restart, min_quad)
-    return from_algebra("dk", _dk, init=_no_steps, line_search="improved", **params)
+    return from_algebra("dk", _dk, init=_no_steps, line_search="improved", restarts=True, **params)
 
 
 def rdl(
@@ -76,7 +76,9 @@ def rdl(
     """
     params = _floor_and_restart(eta, xi, max_restart, min_quad)
     params |= {"c1": in_range("c1", c1), "c2": in_range("c2", c2)}
-    return from_algebra("rdl", _rdl, init=_no_steps, line_search="improved", **params)
+    return from_algebra(
+        "rdl", _rdl, init=_no_steps, line_search="improved", restarts=True, **params
+    )
 
 
 class Quadraticity(NamedTuple):

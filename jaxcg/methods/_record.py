@@ -158,6 +158,7 @@ class Method:
     _any_layout: bool = dataclasses.field(default=False, metadata=_STATIC)
     _memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
     _reads_z0: bool = dataclasses.field(default=False, metadata=_STATIC)
+    _restarts: bool = dataclasses.field(default=False, metadata=_STATIC)  # by a rule of its own
 
     @property
     def params(self) -> dict[str, Number]:
@@ -215,10 +216,12 @@ def from_update(
     return Method(name, update, init, names, values, search, preconditionable, unit_step)
 
 
-def from_algebra(*args: Any, reads_z0: bool = False, **options: Any) -> Method:
+def from_algebra(
+    *args: Any, reads_z0: bool = False, restarts: bool = False, **options: Any
+) -> Method:
     """`from_update` for an update that does only vector algebra: it suits any layout and metric."""
     method = from_update(*args, preconditionable=True, **options)
-    return dataclasses.replace(method, _any_layout=True, _reads_z0=reads_z0)
+    return dataclasses.replace(method, _any_layout=True, _reads_z0=reads_z0, _restarts=restarts)
 
 
 def bundler_for(method: Method, x: Tree, share: float = 0) -> bundle.Bundler | None:

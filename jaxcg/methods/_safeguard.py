@@ -11,6 +11,7 @@ from jaxcg._base.box import Box
 from jaxcg._base.vectors import (
     Tree,
     combine,
+    count,
     dot,
     dots,
     largest,
@@ -126,9 +127,9 @@ def turn(
             conjugate |= learned.scales.audited & (not method.preconditionable)
             line = optax.tree.where(conjugate, _linear_cg(state._replace(z=z), g), line)
         # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
-        restart |= ~(state.slope > state.gd) | (
-            learned.scales is not None and learned.scales.adopted
-        )
+        restart |= ~(state.slope > state.gd)
+        if metric.learns_diagonal:
+            restart |= learned.scales.adopted | _has_gone_stale(method, state, g, z)
         gz = line.gg
     fallback = combine((-1, steepest))
     if at.box is not None:
@@ -136,6 +137,16 @@ def turn(
         line = line._replace(d=d, gd=dot(g, d))
         gz = gz if base is None or base.is_diagonal else -dot(g, fallback)
     return _downhill(line, fallback, gz, restart), learned
+
+
+def _has_gone_stale(method: Method, state: MethodState, g: Tree, z: Tree) -> Array | bool:
+    """Whether a method with no restart of its own has taken `2n` steps in a learned diagonal.
+
+    Only a hard problem needs both, and there such methods jam in tiny steps.
+    """
+    if method._restarts:
+        return False
+    return (state.age // 2 >= count(g, jnp.int32)) & (largest(subtract(z, g)) > 0)
 
 
 def _linear_cg(state: MethodState, g: Tree) -> MethodState:

@@ -30,6 +30,21 @@ def test_diagonal_masters_a_condition_of_1e8(method):
     np.testing.assert_allclose(result.x * UNITS, 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["mfr", "rdl"])
+def test_learned_diagonal_brings_a_restart_every_2n_steps_to_a_method_with_none(method):
+    def longest_run(**options):
+        states = states_along(
+            lambda x: rosenbrock(x * np.array([1, 1e3])),
+            np.array([-1.2, 1e-3]),
+            method,
+            40,
+            **options,
+        )
+        return max(int(state.line.age) for state in states[10:])
+
+    assert (longest_run(preconditioner="diagonal") < 4) == (method == "mfr")
+
+
 def test_diagonal_in_the_other_front_ends():
     options = {"preconditioner": "diagonal"}
     runs = jaxcg.multistart(uneven, np.zeros((2, 100)), "rdl", gtol=1e-7, maxfev=1000, **options)
