@@ -44,8 +44,7 @@ def blank(x: Tree, learning: bool) -> Scales:
 
 def sample(scales: Scales, step: Step) -> Scales:
     """The evidence with one more step."""
-    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(step.dy))
-    weight = jnp.where(jnp.isfinite(weight), weight, 0)
+    weight = jnp.where(jnp.isfinite(step.weight), step.weight, 0)
     # The past fades, ever more slowly: curvature changes most early in a run.
     kept = 1 - 3 / (scales.samples.astype(weight.dtype) + 6)
 

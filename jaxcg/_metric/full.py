@@ -46,7 +46,7 @@ class Full:
     def learn(self, state: Matrix, step: Step, base: Base, g: Tree) -> tuple[Matrix, Tree]:
         layout, afresh = Flattener(g), step.afresh | ~state.started
         # With the pair scaled to s·y = 1, and to nothing if it shows no positive curvature.
-        weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(step.dy))
+        weight = step.weight
         curved = jnp.isfinite(weight) & (weight > 0)
         s = jnp.where(curved, weight * step.alpha * layout.flatten(step.d), 0)
         y, g = jnp.where(curved, weight * layout.flatten(step.y), 0), layout.flatten(g)

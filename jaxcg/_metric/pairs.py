@@ -57,7 +57,7 @@ def _remember(ring: Ring, step: Step, base: Base) -> Ring:
     """The ring with the latest step in place of the oldest. A restart empties it."""
     dy, yy = dots((step.d, step.y), (step.y, base.apply(step.y)))
     gamma = step.alpha * (dy / yy)
-    weight = 1 / (jnp.sqrt(step.alpha) * jnp.sqrt(dy))
+    weight = step._replace(dy=dy).weight
     curved = (gamma > 0) & jnp.isfinite(gamma) & jnp.isfinite(weight)
 
     def unit_pair(factor: Array, tree: Tree) -> Tree:

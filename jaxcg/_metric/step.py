@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.vectors import Tree
@@ -17,6 +18,11 @@ class Step(NamedTuple):
     g0d: Array
     dy: Array
     afresh: Array  # whether it is the first since a restart
+
+    @property
+    def weight(self) -> Array:
+        """The factor that scales `s` and `y` to `s·y = 1`. Without curvature it is not finite."""
+        return 1 / (jnp.sqrt(self.alpha) * jnp.sqrt(self.dy))
 
 
 class Base(NamedTuple):
