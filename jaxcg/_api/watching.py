@@ -184,7 +184,7 @@ def _gauge(plan: Plan, state: State) -> _Gauge:
     first, dtype = state.start.gnorm, state.gnorm.dtype
     # The default rule has no tolerance on the gradient, but ends at about this one.
     usual = vectors.epsilon(state.x) ** 0.6 * first
-    target = jnp.where(plan.stopping.gtol_given > 0, plan.stopping.target(first), usual)
+    target = jnp.where(plan.stopping.by_gain, usual, plan.stopping.target(first))
     by_gradient = jnp.log(first / state.stall.best_gnorm) / jnp.log(first / target)
     by_count = state.nit.astype(dtype) / jnp.asarray(plan.stopping.maxiter).astype(dtype)
     fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_gradient, by_count)), 0, 1)
