@@ -16,7 +16,7 @@ from jaxcg._metric import diagonal, opinions
 from jaxcg._metric.diagonal import Scales
 from jaxcg._metric.step import Base, Memory, Step
 
-# The diagonal that a restart takes. The first three are numbered as the phases of an audit.
+# The diagonal that a restart takes. An audit goes through the first three in order.
 OWN, BY_CURVATURE, BY_SIZE, KEEP = range(4)
 _STATIC = {"static": True}
 

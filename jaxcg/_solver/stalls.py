@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import xla
+from jaxcg._metric.metric import BY_SIZE, OWN
 from jaxcg._solver.yardstick import Yardstick
 
-NORMAL, BY_CURVATURE, BY_SIZE = range(3)
+# A phase is named by the diagonal that it restarts in.
+NORMAL = OWN
 # Audits in a row that no real progress follows.
 _MOST_ROUNDS = 3
 # An audit ends early at a step whose gain even this condition number could not lift above noise.

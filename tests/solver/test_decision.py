@@ -5,10 +5,11 @@ import pytest
 
 from jaxcg import Status
 from jaxcg._base.status import RUNNING
+from jaxcg._metric.metric import BY_CURVATURE, BY_SIZE
 from jaxcg._solver import stalls
 from jaxcg._solver.decision import Ending, Reading, accept, set_status
 from jaxcg._solver.lines import Finding
-from jaxcg._solver.stalls import BY_CURVATURE, BY_SIZE, NORMAL, Outcome, Pace
+from jaxcg._solver.stalls import NORMAL, Outcome, Pace
 from jaxcg._solver.yardstick import Yardstick
 from jaxcg._wolfe.bracket import ACCEPTED, FAILED, INTERPOLATED, SEARCHING, UNBOUNDED
 
