@@ -119,7 +119,9 @@ def judge(
     accepted |= ~too_long & (trial.step >= search.longest)
     if slack.straight is not None:
         # A bent path has kinks, so its slope may never come near 0.
-        accepted |= (trial.step > slack.straight) & decreased & (trial.slope >= -settings.sigma1)
+        # The demand for accuracy, which soon loosens, still keeps most steps fit for conjugacy.
+        bent = trial.step > slack.straight
+        accepted |= bent & decreased & (trial.slope >= -settings.sigma1) & accurate
     accepted, spent, runaway = xla.computed_once(accepted, spent, runaway)
     verdict = jnp.where(spent | runaway, FAILED, SEARCHING)
     verdict = jnp.where(runaway & (trial.rise < -blur), UNBOUNDED, verdict)
@@ -128,7 +130,7 @@ def judge(
 
     if settings.interpolate:
         tau = settings.aim / (1 + trial.slope)
-        near = (tau > 0) & (tau < _FARTHEST_TAU) & may_move(tau * trial.step, trial, search, slack)
+        near = (tau > 0) & (tau < _FARTHEST_TAU) & (tau * trial.step <= search.longest)
         near &= jnp.minimum(tau, jnp.abs(tau - 1)) * trial.step >= search.shortest
         # Later trials mean that the line, or its estimated origin, is not what it seemed.
         trusted = may_interpolate & (count == 0) & (misfit <= _QUADRATIC_ENOUGH) & near
@@ -144,13 +146,6 @@ def judge(
         steepest=jnp.maximum(search.steepest, trial.slope),
         roughness=jnp.fmax(search.roughness, _roughness(search, trial)),
     )
-
-
-def may_move(step: Array, trial: Sample, search: Search, slack: Slack) -> Array:
-    """Whether a step that is interpolated from this trial lies on the same straight line."""
-    if slack.straight is None:
-        return step <= search.longest
-    return (step <= search.longest) & (jnp.maximum(step, trial.step) < slack.straight)
 
 
 def near_overflow(like: Array) -> float:

@@ -57,12 +57,9 @@ def judge(
     by_bend = jnp.sqrt(search.goal / jnp.where(finite, trial.step * jnp.abs(bend), jnp.inf))
     resized = trial.step * jnp.clip(jnp.minimum(by_bend, search.goal / trial.step), 1e-4, 1e4)
     resized = jnp.where(defiant, 16 * trial.step, resized)
-    measured = (
-        (search.probe >= AUDIT)
-        & smooth
-        & ~faint
-        & bracket.may_move(trial.step / bend, trial, search, slack)
-    )
+    measured = (search.probe >= AUDIT) & smooth & ~faint & (trial.step / bend <= search.longest)
+    if slack.straight is not None:  # evidence must come from one straight line
+        measured &= jnp.maximum(trial.step / bend, trial.step) < slack.straight
 
     again = search._replace(
         step=jnp.maximum(jnp.where(jumps, jump, resized), search.shortest),

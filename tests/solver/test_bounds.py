@@ -7,7 +7,7 @@ import optax
 import pytest
 from helpers import rosenbrock, spd_matrix
 from jax.scipy.special import xlogy
-from scipy.optimize import lsq_linear, nnls
+from scipy.optimize import Bounds, lsq_linear, minimize, nnls
 
 import jaxcg
 from jaxcg import Status
@@ -101,6 +101,22 @@ def test_non_negative_least_squares_in_plain_cg():
     )
     assert np.abs(result.x - np.maximum(result.x - result.jac, 0)).max() <= 1e-8
     np.testing.assert_allclose(result.x, nnls(matrix, b)[0], atol=1e-7)
+
+
+def test_obstacle_problem_costs_about_what_it_costs_lbfgsb():
+    u = np.linspace(-1, 1, 60)
+    dome = (0.5 - u[:, None] ** 2 - 2 * u**2).ravel()
+
+    def f(x):
+        sheet = jnp.pad(x.reshape(60, 60), 1)
+        return jnp.sum(jnp.diff(sheet, axis=0) ** 2) + jnp.sum(jnp.diff(sheet, axis=1) ** 2)
+
+    x0, options = np.maximum(dome, 0), {"gtol": 1e-6, "ftol": 0}
+    both, bounds = jax.jit(jax.value_and_grad(f)), Bounds(dome)
+    peer = minimize(both, x0, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+    result = jaxcg.solve(f, x0, bounds=(dome, None), gtol=1e-6)
+    assert result.success and int(result.nfev) <= 4 / 3 * peer.nfev
+    np.testing.assert_allclose(result.x, peer.x, atol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "rdl"])
