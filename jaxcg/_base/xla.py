@@ -10,6 +10,7 @@ and only for plain arithmetic on small arrays. Everything else takes the ordinar
 everything when the environment variable JAXCG_FUSE is 0.
 """
 
+import contextvars
 import dataclasses
 import operator
 import os
@@ -38,12 +39,14 @@ _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce reduce_and
+    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign
     sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
     while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
+# On an accelerator each loop or branch that depends on data waits for the host.
+_branchless = contextvars.ContextVar("branchless", default=False)
 
 
 def loop(
@@ -53,14 +56,11 @@ def loop(
     state: T,
 ) -> T:
     """`while goes_on(state): state = absorb(state, evaluate(state))`, in few kernels."""
-    # Jitted, each is traced once for all platforms.
-    evaluation = jax.jit(lambda packed: evaluate(_unpack(packed)))
-    absorbed = jax.jit(lambda packed, trial: _pack(absorb(_unpack(packed), trial)))
 
     def run(kernel: Callable[[Callable[[], _Packed]], _Packed] = operator.call) -> _Packed:
         def one_pass(packed: _Packed) -> _Packed:
-            trial = evaluation(packed)
-            return kernel(lambda: absorbed(packed, trial))
+            trial = evaluate(_unpack(packed))
+            return kernel(lambda: _pack(absorb(_unpack(packed), trial)))
 
         # The barrier keeps XLA from specialising the loop to a blank state, which would change
         # its rounding: a resumed run must repeat an unbroken one exactly.
@@ -69,10 +69,17 @@ def loop(
 
     def marked() -> _Packed:
         # One kernel for the whole loop if the evaluation allows it; else for the rest of a pass.
-        traced = jax.make_jaxpr(evaluation)(_pack(state))
+        traced = jax.make_jaxpr(evaluate)(state)
         return _fused(run) if _is_plain(traced.jaxpr, _MOST_REDUCTIONS // 3) else run(_fused)
 
-    return _unpack(lax.platform_dependent(cpu=marked, default=run) if _may_mark() else run())
+    def elsewhere() -> _Packed:
+        token = _branchless.set(True)
+        try:
+            return run()
+        finally:
+            _branchless.reset(token)
+
+    return _unpack(lax.platform_dependent(cpu=marked if _may_mark() else run, default=elsewhere))
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -81,16 +88,10 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     Unlike `lax.cond`, a loop updates arrays in place, and under `vmap` it is skipped whenever no
     member needs it. On an accelerator either would wait for the host, so there it is a selection.
     """
-    updated, done = jax.jit(update), jnp.zeros_like(condition)
-
-    def looped() -> T:
-        first = (condition, value)
-        return shards.while_loop(lambda c: c[0], lambda c: (done, updated(c[1])), first)[1]
-
-    def selected() -> T:
-        return optax.tree.where(condition, updated(value), value)
-
-    return lax.platform_dependent(cpu=looped, default=selected)
+    if _branchless.get():
+        return optax.tree.where(condition, update(value), value)
+    done = jnp.zeros_like(condition)
+    return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
 
 
 def enclosed(function: Callable[[], T], like: T) -> T:
@@ -102,7 +103,10 @@ def enclosed(function: Callable[[], T], like: T) -> T:
     size = sum(leaf.size for leaf in jax.tree.leaves(like))
     if _NEEDS_HELP or jax.device_count() > 1 or not is_at_most(size, _LIBRARY_SIZE):
         return function()
-    return when(_always(), lambda _: function(), optax.tree.zeros_like(like))
+    traced = jax.jit(function)  # once for all platforms
+    return lax.platform_dependent(
+        cpu=lambda: when(_always(), lambda _: traced(), optax.tree.zeros_like(like)), default=traced
+    )
 
 
 def computed_once(*flags: Array) -> list[Array]:
@@ -120,14 +124,11 @@ def code_once(code: Array) -> Array:
 
 def stored(function: Callable[[], T]) -> T:
     """`function()`, written to memory. XLA would otherwise compile it into each consumer."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if _branchless.get() or jax.sharding.get_abstract_mesh().manual_axes:
         return function()
     # It fuses across a barrier, but not out of a branch.
-    traced, always = jax.jit(function), _always()
-    shapes = jax.eval_shape(traced)
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(always, traced, lambda: optax.tree.zeros_like(shapes)), default=traced
-    )
+    shapes = jax.eval_shape(function)
+    return lax.cond(_always(), function, lambda: optax.tree.zeros_like(shapes))
 
 
 def is_at_most(size: Any, limit: float) -> bool:
