@@ -8,9 +8,12 @@ from jaxcg.methods import NAMES
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite's time is nearly all compilation, so it uses XLA's quicker code generator where there
 # is one. Set XLA_FLAGS, even to nothing, to test with the usual one, fully optimised.
-QUICK = os.environ.get("XLA_FLAGS") in (None, QUICK_FLAG := "--xla_cpu_use_fusion_emitters=false")
-if QUICK and jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = QUICK_FLAG
+QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill every core
+if jax.__version_info__ < (0, 11):
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+QUICK = os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS) == QUICK_FLAGS
+# Single kernels are slower to compile, so only tests of long runs and of odd programs get them.
+FUSED = {"test_hard_inputs", "test_inputs", "test_resume", "test_transformations", "test_xla"}
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -34,5 +37,8 @@ def compilation(request):
     # Unoptimised code does not round alike in different programs, which resuming relies on.
     quick = QUICK and request.module.__name__ != "test_resume"
     jax.config.update("jax_disable_most_optimizations", quick)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        if QUICK and request.module.__name__ not in FUSED:
+            patch.setenv("JAXCG_FUSE", "0")
+        yield
     jax.clear_caches()  # thousands of live kernels would exhaust the process's memory maps
