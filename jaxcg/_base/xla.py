@@ -163,10 +163,11 @@ def short_sum(v: Array, axes: Sequence[int]) -> Array:
 
 
 def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:
-    """`matrix @ column` for each column, at full precision."""
+    """`matrix @ column` for each column, at full precision. The matrix is symmetric."""
     if matrix.size <= _LIBRARY_SIZE:
         return sums([matrix * v[None, :] for v in columns], [1])
-    return [jnp.dot(matrix, v, precision=lax.Precision.HIGHEST) for v in columns]
+    # A single product reads the matrix once, and lets XLA update it afterwards without a copy.
+    return jnp.unstack(jnp.dot(jnp.stack(columns), matrix, precision=lax.Precision.HIGHEST))
 
 
 @jax.tree_util.register_dataclass
