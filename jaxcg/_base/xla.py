@@ -162,6 +162,14 @@ def short_sum(v: Array, axes: Sequence[int]) -> Array:
     return result + zeros
 
 
+def suits_a_product(rows: Array) -> bool:
+    """Whether to contract this array as a matrix product, and not by `short_sum`.
+
+    On a long one that is several times as fast, but explicitly sharded axes would need annotations.
+    """
+    return not is_at_most(rows.size, _LIBRARY_SIZE) and jax.device_count() == 1
+
+
 def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:
     """`matrix @ column` for each column, at full precision. The matrix is symmetric."""
     if matrix.size <= _LIBRARY_SIZE:

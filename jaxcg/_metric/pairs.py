@@ -1,6 +1,7 @@
 """The BFGS matrix of the latest few steps, never formed."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,9 @@ from jaxcg._base.vectors import (
     zeros_like,
 )
 from jaxcg._metric.step import Base, Step
+
+# By default an accelerator's matrix products round to low precision.
+_contract = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
 
 
 class Ring(NamedTuple):
@@ -84,8 +88,6 @@ def _remember(ring: Ring, step: Step, base: Base) -> Ring:
     )
 
 
-# Sums of products, not matrix products: those round to low precision on accelerators, and need
-# annotations on explicitly sharded axes.
 def _apply(matrix: Array, vector: Array) -> Array:
     return xla.short_sum(matrix * vector[None, :], [1])
 
@@ -94,6 +96,8 @@ def _project(stack: Tree, tree: Tree) -> Array:
     """The inner product of `tree` with each stacked tree."""
 
     def on_leaf(rows: Array, v: Array) -> Array:
+        if xla.suits_a_product(rows):
+            return _contract(rows, v.conj(), v.ndim).real.astype(dtype)
         return xla.short_sum(real_product(rows, v[None]), range(1, rows.ndim)).astype(dtype)
 
     dtype = scalar_dtype(tree)
@@ -104,8 +108,9 @@ def _expand(stack: Tree, weights: Array) -> Tree:
     """The weighted sum of the stacked trees."""
 
     def on_leaf(rows: Array) -> Array:
-        return xla.short_sum(
-            jnp.expand_dims(weights.astype(rows.dtype), range(1, rows.ndim)) * rows, [0]
-        )
+        cast = weights.astype(rows.dtype)
+        if xla.suits_a_product(rows):
+            return _contract(cast, rows, 1)
+        return xla.short_sum(jnp.expand_dims(cast, range(1, rows.ndim)) * rows, [0])
 
     return jax.tree.map(on_leaf, stack)

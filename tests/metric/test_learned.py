@@ -80,6 +80,21 @@ def test_evenly_scaled_problem_does_not_notice_the_diagonal():
     assert learned.success and int(learned.nfev) <= 1.1 * int(plain.nfev)
 
 
+def test_long_leaves_get_the_directions_of_short_ones():
+    """Only long leaves meet the pairs in matrix products. Zeros that pad them change no step."""
+    target = np.geomspace(1, 5, 6).reshape(2, 3) * np.exp(1j * np.arange(3))
+
+    def f(z):
+        error = jnp.real((z[:2] - target) * jnp.conj(z[:2] - target))
+        return jnp.sum(np.abs(target) ** 3 * (error + error**2))
+
+    short, long = (
+        jaxcg.solve(f, np.zeros((rows, 3), complex), jaxcg.methods.lcg(3), maxiter=8).x[:2]
+        for rows in (2, 500)
+    )
+    np.testing.assert_allclose(long, short, rtol=1e-9)
+
+
 def test_full_memory_is_self_scaled_bfgs():
     states = states_along(rosenbrock, np.array([-1.2, 1.0, -0.5, 0.8]), FULL, 15)
     pairs = [(b.x - a.x, b.jac - a.jac) for a, b in pairwise(states)]
