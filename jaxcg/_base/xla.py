@@ -32,6 +32,7 @@ T = TypeVar("T")
 _NEEDS_HELP = jax.__version_info__[:2] == (0, 10)
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
+_WORTH_THREADS = 50_000
 # A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
 _MOST_REDUCTIONS = 36
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
@@ -174,7 +175,9 @@ def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:
     """`matrix @ column` for each column, at full precision. The matrix is symmetric."""
     if matrix.size <= _LIBRARY_SIZE:
         return sums([matrix * v[None, :] for v in columns], [1])
-    # A single product reads the matrix once, and lets XLA update it afterwards without a copy.
+    # A single product reads the matrix only once, but goes to a library that wakes threads.
+    if matrix.size <= _WORTH_THREADS:
+        return [jnp.dot(matrix, v, precision=lax.Precision.HIGHEST) for v in columns]
     return jnp.unstack(jnp.dot(jnp.stack(columns), matrix, precision=lax.Precision.HIGHEST))
 
 

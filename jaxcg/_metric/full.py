@@ -63,9 +63,10 @@ class Full:
             h = xla.when(afresh, lambda h: jax.vmap(start)(jnp.eye(len(h), dtype=h.dtype)), state.h)
             hy, hg = xla.matrix_times(h, y, g)
 
+        # With both products in one reduction, XLA can update H afterwards without a copy.
+        yhy, ghy, gs = vectors.dots((y, hy), (y, hg), (g, s))
         # BFGS shrinks a large eigenvalue in one step, but takes many to grow a small one. So H
         # starts on the large side, and grows by s·H⁻¹s / s·y wherever that is above 1.
-        yhy, ghy, gs = vectors.dots((y, hy), (g, hy), (g, s))
         growth = jnp.clip(step.alpha * (-step.g0d / step.dy), 1, _MOST_GROWTH)
         growth = jnp.where(afresh, (_MOST_GROWTH if len(g) <= _FEW else 1) / yhy, growth)
         growth = jnp.where(curved, growth, 1)
