@@ -134,11 +134,6 @@ def norm(tree: Tree, order: ArrayLike = 2) -> Array:
     return top * _across_leaves(jnp.sum, sums, top.dtype) ** (1 / order)
 
 
-def all_finite(tree: Tree) -> Array:
-    """Whether no entry is NaN or infinite."""
-    return jnp.stack([jnp.isfinite(v).all() for v in jax.tree.leaves(tree)]).all()
-
-
 def real_product(a: Array, b: Array) -> Array:
     """The terms of the real inner product."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
