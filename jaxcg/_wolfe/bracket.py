@@ -89,8 +89,10 @@ def judge(
     misfit = jnp.abs(rise / trial.step - (trial.slope - 1) / 2)
     # On a parabola one more trial is exact, and exact steps are what keeps directions conjugate.
     parabola = (count < 4) & (misfit < 1e-6 + fine / trial.step)
-    if settings.interpolate:  # a search that demands no accuracy serves a quasi-Newton method
-        parabola &= settings.accuracy < settings.sigma1
+    if settings.interpolate:
+        # A quasi-Newton search, which demands no accuracy, needs it only on the opening line:
+        # that step sets the scale of the matrix.
+        parabola &= (settings.accuracy < settings.sigma1) | (search.probes > 0)
     accurate = jnp.abs(miss) <= settings.accuracy * 4**count * jnp.where(parabola, 0.01, 1)
 
     decreased &= trial.rise <= search.short.rise + blur

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg import problems
 
 
 def numbers(text):
@@ -72,3 +73,11 @@ def test_certified_minimum_in_any_units(name, dtype, share):
 
     results = jax.vmap(solve)(dtype(np.tile(starts, (4, 1)) / units), dtype(units))
     assert results.success.all() and (results.fun <= certified * (1 + share)).all()
+
+
+def test_far_start_of_mgh17_mostly_avoids_the_plateau():
+    """Both of its exponentials are nearly 0 there, and a careless early step leaves them so."""
+    f, start = problems.get("osborne1").f, np.array([50.0, 150, -100, 1, 2])
+    starts = start * (1 + 1e-3 * np.random.default_rng(0).normal(size=(100, 5)))
+    values = jax.vmap(lambda x0: jaxcg.solve(f, x0).fun)(starts)
+    assert np.mean(values <= 5.4648946975e-05 * (1 + 1e-5)) > 0.5
