@@ -239,7 +239,7 @@ def _step(
         # Parameters outside the bounds only move inside, where their loss is unknown.
         outside = ~box.holds(x)
         origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
-    true_line = line._replace(gd=lines.path_slope(None, line, x, true_g))
+    true_line = line._replace(gd=lines.slope(line, true_g))
     # The state hands out the loss after the update, so that point must be an evaluated one.
     settings = dataclasses.replace(rule.line_search, interpolate=False)
     walk = search_along(settings, objective, box, origin, true_line, search, state.count)

@@ -25,6 +25,11 @@ class Finding(NamedTuple):
     finite: Array  # whether the value and the gradient are
 
 
+def slope(line: MethodState, g: Tree) -> Array:
+    """The scaled `g·d`. Any entry of `g` that is not finite spoils it, even where `d` is 0."""
+    return vectors.dot(vectors.combine((line.scale, g)), line.d)
+
+
 class Slope(NamedTuple):
     """Of the path `clip(origin + αd)`, at a trial."""
 
@@ -33,12 +38,10 @@ class Slope(NamedTuple):
 
 
 def path_slope(box: Box | None, line: MethodState, x: Tree, g: Tree) -> Array:
-    """The scaled `g·d` at `x`, from the free part of the gradient there.
-
-    Any entry of `g` that is not finite spoils it, even where `d` is 0.
-    """
-    g = vectors.combine((line.scale, g))
-    return vectors.dot(g if box is None else box.on_path(x, line.d, g), line.d)
+    """The `slope` at `x` over the unknowns that still move, from the free part of the gradient."""
+    if box is None:
+        return slope(line, g)
+    return vectors.dot(box.on_path(x, line.d, vectors.combine((line.scale, g))), line.d)
 
 
 def slope_unit(line: MethodState) -> Array:
