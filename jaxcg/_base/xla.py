@@ -32,6 +32,7 @@ T = TypeVar("T")
 _NEEDS_HELP = jax.__version_info__[:2] == (0, 10)
 # From this size on, XLA hands a reduction to a library.
 _LIBRARY_SIZE = 4096
+# Up to this many entries, waking threads costs a matrix product more than it saves.
 _WORTH_THREADS = 50_000
 # A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
 _MOST_REDUCTIONS = 36
@@ -40,10 +41,9 @@ _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign
-    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while xor
+    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 # On an accelerator each loop or branch that depends on data waits for the host.
