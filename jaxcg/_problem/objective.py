@@ -15,7 +15,7 @@ from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, widen
 from jaxcg._problem.cost import Cost, estimate
-from jaxcg._problem.tape import Tape, record
+from jaxcg._problem.traced import Tape, record
 
 
 class Point(NamedTuple):
