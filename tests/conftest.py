@@ -42,3 +42,10 @@ def compilation(request):
             patch.setenv("JAXCG_FUSE", "0")
         yield
     jax.clear_caches()  # thousands of live kernels would exhaust the process's memory maps
+
+
+@pytest.fixture
+def standard_promotion():
+    """Other libraries are not written for the strict rules."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

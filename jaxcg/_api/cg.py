@@ -163,7 +163,7 @@ def cg(
         if is_traced(*jax.tree.leaves((params, state))):  # plain data stay static, as in optax
             objective = trace(lambda x: value_fn(x, **data), params)
         else:
-            objective = trace(lambda x, data: value_fn(x, **data), params, (data,))
+            objective = trace(value_fn, params, keywords=data)
         inputs = (updates, state, params, value, grad)
         return call_compiled(
             _update, wish.traced(params), objective.to_run, as_box(bounds, params), *inputs

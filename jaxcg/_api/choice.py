@@ -38,15 +38,14 @@ class Request:
     line_search: LineSearch | None
     given: Callable[[Tree, Tree], Tree] | None
     diagonal: bool = dataclasses.field(metadata={"static": True})
+    pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
 
     def traced(self, x: Tree, frame: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
         given = self.given
         if given is None:
             return self
-        return dataclasses.replace(
-            self, given=trace_preconditioner(lambda x, g: given(frame(x), g), x)
-        )
+        return dataclasses.replace(self, given=trace_preconditioner(given, x, frame))
 
     def resolve(
         self, x: Tree, cost: Callable[[], Cost] | None = None, earlier: Learned | None = None
@@ -57,8 +56,11 @@ class Request:
             method = _auto(None)
         elif method is None:
             memory = _affordable(x, cost, not diagonal) if earlier is None else _kind(earlier)
+            memory = memory if self.pairs is None else Pairs(self.pairs)
             method, guess = _auto(memory), isinstance(memory, Full)
             diagonal = not guess
+        if self.pairs is not None and method._memory is not None:
+            method = dataclasses.replace(method, _memory=Pairs(self.pairs))
         if self.line_search is not None:
             method = dataclasses.replace(method, line_search=self.line_search)
         return method, Metric(self.given, method._memory, diagonal, guess)
@@ -93,7 +95,7 @@ def _affordable(x: Tree, cost: Callable[[], Cost] | None, allow_full: bool) -> M
     n = vectors.dimension(x)
     # A matrix would gather the unknowns.
     allow_full &= not any(map(_may_be_sharded, jax.tree.leaves(x)))
-    if jax.export.is_symbolic_dim(n):
+    if jax.export.is_symbolic_dim(n) or n == 0:  # Orbax cannot store an empty matrix
         return None
     if n <= _ALWAYS_FULL:
         return Full() if allow_full else Pairs(min(2 * n, 24) + 1)

@@ -21,7 +21,7 @@ from jaxcg._formats import first, leaves
 from jaxcg._problem import derivatives
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.objective import Objective, Point, Traced, trace
+from jaxcg._problem.objective import Objective, Objectives, Point, trace
 from jaxcg._problem.start import Frame, as_unknowns, unframed
 from jaxcg._solver import loop
 from jaxcg._solver.state import Plan, State, sealed
@@ -147,11 +147,8 @@ def prepare(
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
-    def in_frame(function: Any) -> Any:
-        return None if function is None else lambda x, *args: function(frame.around(x), *args)
-
-    def traced_at(start: Tree | State) -> Traced:
-        return trace(in_frame(f), point_of(start), args, has_aux, in_frame(value_and_grad))
+    def traced_at(start: Tree | State) -> Objectives:
+        return trace(f, point_of(start), args, has_aux, value_and_grad, frame.around)
 
     traced = traced_at(start)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, box)):
@@ -207,9 +204,9 @@ def summarise(plan: Plan, state: State) -> Result:
 
 def with_derivatives(objective: Objective, box: Box | None, result: Result) -> Result:
     """The result with `x`, `fun` and `aux` differentiable in the constants and the box."""
-    if not is_traced(*objective.constants, *jax.tree.leaves(box)):
+    if not is_traced(*jax.tree.leaves((objective, box))):
         return result
-    if objective.is_transparent:
+    if objective.is_plain:
         return call_compiled(_with_derivatives, objective, box, result)
     return _with_derivatives(objective, box, result)
 

@@ -1,29 +1,67 @@
 """Compiled programs, found again by what they compute. `jax.jit` alone would keep every one."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxcg._base.checks import is_traced
+from jaxcg._problem.traced import Code, Traced
+
 _MOST_PROGRAMS = 64
+# For each of the user's functions whose trace holds data, by its id: the latest trace's programs.
+_owned: dict[int, tuple[Code, Any]] = {}
+
+
+def is_staging() -> bool:
+    """Whether JAX is building a program around this call, as under `jit`. No cache helps there."""
+    return is_traced(jax.lax.optimization_barrier(False))
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, for pytrees whose static parts say all that it depends on."""
-    leaves, structure = jax.tree.flatten(arguments)
     # A healthy search computes NaN and infinity on the way, in branches that it then discards. So
     # it stays compiled, and JAX's debugging modes look only at what comes out.
     with jax.disable_jit(False):
-        output = _program(function, structure)(leaves)
+        if is_staging():
+            return function(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        output = _programs_for(arguments)(function, structure)(leaves)
     # JAX may read a NumPy array in place, and its owner may change it as soon as the call returns.
     borrowed = any(not isinstance(v, jax.Array) and getattr(v, "ndim", 0) for v in leaves)
     return jax.block_until_ready(output) if borrowed else output
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
+def own(function: Any, traced: Traced) -> None:
+    """If the trace holds data, keep its programs only as long as the user keeps `function`."""
+    owner, code = getattr(function, "__self__", function), traced.code
+    if not code.signature.holds_data:
+        return
+    if id(owner) not in _owned:
+        try:
+            weakref.finalize(owner, _owned.pop, id(owner), None)
+        except TypeError:  # its end cannot be seen
+            return
+    elif _owned[id(owner)][0] == code:
+        return
+    _owned[id(owner)] = code, functools.lru_cache(_MOST_PROGRAMS)(_program)
+
+
+def _programs_for(arguments: Any) -> Any:
+    if not _owned:
+        return _shared
+    parts = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
+    codes = [part.code for part in parts if isinstance(part, Traced)]
+    return next((programs for code, programs in [*_owned.values()] if code in codes), _shared)
+
+
 def _program(function: Callable[..., Any], structure: Any) -> Callable[[list[Any]], Any]:
     def jaxcg(leaves: list[Any]) -> Any:  # the name that profiles and HLO show
         return function(*jax.tree.unflatten(structure, leaves))
 
     return jax.jit(jaxcg)
+
+
+_shared = functools.lru_cache(_MOST_PROGRAMS)(_program)

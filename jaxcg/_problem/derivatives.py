@@ -22,7 +22,13 @@ from jaxcg._problem.objective import Objective, Point
 
 def differentiable(objective: Objective, solution: Point, success: Array) -> Point:
     """`solution` itself, with derivatives in the objective's constants."""
-    return _attach(objective.evaluate, objective.constants, solution, success)
+    return _attach(*_explicit(objective), solution, success)
+
+
+def _explicit(objective: Objective) -> tuple[Callable[[list[Any], Tree], Point], list[Any]]:
+    """`(constants, x) -> Point`, and the constants."""
+    constants, structure = jax.tree.flatten(objective)
+    return lambda constants, x: jax.tree.unflatten(structure, constants)(x), constants
 
 
 def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> Point:
@@ -40,7 +46,8 @@ def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> P
 
     sides = jax.tree.map(side, *fixed, x, g)
     extras, structure = jax.tree.flatten((sides, box))
-    as_traced, own = objective.evaluate, len(objective.constants)
+    as_traced, constants = _explicit(objective)
+    own = len(constants)
 
     def evaluate(constants: list[Any], u: Tree) -> Point:
         sides, box = jax.tree.unflatten(structure, constants[own:])
@@ -50,7 +57,7 @@ def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> P
             g=jax.tree.map(lambda s, g, u: jnp.where(s == 0, g, u), sides, point.g, u)
         )
 
-    point = differentiable(Objective(evaluate, [*objective.constants, *extras]), solution, success)
+    point = _attach(evaluate, [*constants, *extras], solution, success)
     # It adds 0, whose derivative is NaN after a failure.
     placed = jax.tree.map(place, sides, *box, x)
     return point._replace(x=combine((1, placed), (1, vectors.subtract(point.x, x))))
@@ -127,7 +134,7 @@ def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: 
 
 def _linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
     """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
-    equations = xla.equations(jax.make_jaxpr(gradient)(x).jaxpr)
+    equations = xla.equations(jax.make_jaxpr(gradient)(x))
     if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
         pullback = jax.vjp(gradient, x)[1]
         return lambda v: pullback(v)[0]

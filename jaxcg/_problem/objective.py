@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,8 +15,15 @@ from jax import Array
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, widen
+from jaxcg._problem import cache
 from jaxcg._problem.cost import Cost, estimate
-from jaxcg._problem.traced import Tape, record
+from jaxcg._problem.traced import Traced, record, shareable
+
+_TRACING_ERRORS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
 
 
 class Point(NamedTuple):
@@ -27,52 +35,42 @@ class Point(NamedTuple):
     aux: Any
 
 
-@dataclasses.dataclass(frozen=True)
-class _Evaluation:
-    """`(constants, x) -> Point`, from a tape of the value, or of the value and the gradient."""
-
-    tape: Tape
-    has_gradient: bool
-
-    def __call__(self, constants: list[Any], x: Tree) -> Point:
-        inputs = zip(jax.tree.leaves(x), self.tape.jaxpr.invars[len(constants) :], strict=True)
-        leaves = [leaf.astype(variable.aval.dtype) for leaf, variable in inputs]
-        if self.has_gradient:
-            (value, aux), gradient = self.tape(constants, *leaves)
-        else:
-            (value, aux), gradient = _with_gradient(self.tape, leaves, constants)
-        gradient = jax.tree.unflatten(jax.tree.structure(x), gradient)
-        return Point(x, value, widen(optax.tree.conj(gradient)), aux)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`x -> Point`. Its leaves are the numbers and arrays that `f` reads."""
+    """`x -> Point`, from a trace of the value, or of the value and the gradient."""
 
-    evaluate: Callable[[list[Any], Tree], Point] = dataclasses.field(metadata={"static": True})
-    constants: list[Any]
-    # Whether equal `evaluate`s also have equal derivatives.
-    is_transparent: bool = dataclasses.field(default=True, metadata={"static": True})
+    traced: Traced
+    has_gradient: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Tree) -> Point:
-        return self.evaluate(self.constants, x)
+        unknowns, structure = jax.tree.flatten(x)
+        inputs = self.traced.code.jaxpr.invars[-len(unknowns) :]
+        unknowns = [v.astype(like.aval.dtype) for v, like in zip(unknowns, inputs, strict=True)]
+        both = self.traced if self.has_gradient else _with_gradient(self.traced)
+        (value, aux), gradient = both(*unknowns)
+        return Point(x, value, widen(optax.tree.conj(jax.tree.unflatten(structure, gradient))), aux)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether an equal objective also has equal derivatives."""
+        return getattr(self.traced.code.signature, "is_plain", False)
 
     def cost(self, x: Tree) -> Cost:
         """Of an evaluation at a point like `x`."""
-        return estimate(jax.make_jaxpr(self.__call__)(widen(x)).jaxpr)
+        return estimate(jax.make_jaxpr(self.__call__)(widen(x)))
 
-    def on_bundles(self, bundler: Bundler) -> "Objective":
+    def on_bundles(self, bundler: Bundler) -> Any:
         """The same objective, with `x` and `g` bundled."""
 
-        def evaluate(constants: list[Any], x: Bundle) -> Point:
-            point = self.evaluate(constants, xla.stored(lambda: bundler.split(x)))
+        def evaluate(x: Bundle) -> Point:
+            point = self(xla.stored(lambda: bundler.split(x)))
             return point._replace(x=x, g=bundler.join(point.g))
 
-        return dataclasses.replace(self, evaluate=evaluate)
+        return evaluate
 
 
-class Traced(NamedTuple):
+class Objectives(NamedTuple):
     """The two forms of an objective, which differ if `f` has derivative rules of its own."""
 
     to_run: Objective
@@ -84,12 +82,10 @@ class Traced(NamedTuple):
 class Given:
     """The user's `(x, g) -> Mg`, as it was traced."""
 
-    tape: Tape = dataclasses.field(metadata={"static": True})
-    constants: list[Any]
+    traced: Traced
 
     def __call__(self, x: Tree, g: Tree) -> Tree:
-        product = self.tape(self.constants, *jax.tree.leaves((x, g)))
-        return jax.tree.unflatten(jax.tree.structure(g), product)
+        return jax.tree.unflatten(jax.tree.structure(g), self.traced(*jax.tree.leaves((x, g))))
 
 
 def trace(
@@ -98,58 +94,74 @@ def trace(
     args: Any = (),
     has_aux: bool = False,
     value_and_grad: Callable[..., Any] | None = None,
-) -> Traced:
+    frame: Callable[[Tree], Any] = lambda x: x,
+    keywords: dict[str, Any] | None = None,
+) -> Objectives:
     """The objective for points like `x`, with its data as they are now."""
     unknowns, structure = jax.tree.flatten(x)
-    arguments, layout = jax.tree.flatten(args)
-    # Python's integers stay as they are, since they may be sizes. The rest become JAX's arrays.
+    arguments, layout = jax.tree.flatten((args, keywords or {}))
+    supplied = value_and_grad is not None
+    function = f if value_and_grad is None else value_and_grad
+
+    def call(data: dict[int, Any], *unknowns: Array) -> Any:
+        args, keywords = jax.tree.unflatten(
+            layout, [data.get(i, v) for i, v in enumerate(arguments)]
+        )
+        output = function(frame(jax.tree.unflatten(structure, unknowns)), *args, **keywords)
+        return _split_supplied(output, has_aux, x) if supplied else _split(output, has_aux)
+
+    def recorded(data: dict[int, Any], differentiate: bool) -> Traced:
+        def on_lists(values: list[Any], unknowns: list[Array]) -> Any:
+            at = functools.partial(call, dict(zip(data, values, strict=True)))
+            return (_with_gradient(at) if differentiate else at)(*unknowns)
+
+        return record(on_lists, [*data.values()], unknowns)
+
+    def objectives(data: dict[int, Any]) -> Objectives:
+        if not cache.is_staging():
+            # The value alone is five times as quick to trace, and often settles the gradient. If
+            # it cannot be traced, a derivative rule may still stand in for it.
+            with contextlib.suppress(Exception):
+                quick = Objective(shareable(recorded(data, False)), supplied)
+                if quick.is_plain:
+                    cache.own(function, quick.traced)
+                    return Objectives(quick, quick)
+        whole = recorded(data, not supplied)
+        return Objectives(Objective(_to_run(function, whole), True), Objective(whole, True))
+
+    # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
+    # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
-
-    def call(unknowns: list[Array], values: list[Any]) -> Any:
-        x, traced = jax.tree.unflatten(structure, unknowns), dict(zip(data, values, strict=True))
-        args = jax.tree.unflatten(layout, [traced.get(i, v) for i, v in enumerate(arguments)])
-        if value_and_grad is None:
-            return _split(f(x, *args), has_aux)
-        output = value_and_grad(x, *args)
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError(
-                "value_and_grad must return (value, gradient), or ((value, aux), gradient) with "
-                f"has_aux=True, as jax.value_and_grad does; got {_describe(output)}."
-            )
-        gradient = checked_like(output[1], x, "value_and_grad")
-        return _split(output[0], has_aux), jax.tree.leaves(gradient)
-
-    with _explained("f" if value_and_grad is None else "value_and_grad"):
-        tape, constants = record(call, unknowns, [*data.values()])
-        evaluation = _Evaluation(tape, has_gradient=value_and_grad is not None)
-        objective = Objective(evaluation, constants, not tape.has_rules)
-        if objective.is_transparent:
-            return Traced(objective, objective)
-
-        # A rule may read data of its own, so it too must be traced now.
-        def both(unknowns: list[Array], _: list[Any]) -> Any:
-            if evaluation.has_gradient:
-                return tape(constants, *unknowns)
-            return _with_gradient(tape, unknowns, constants)
-
-        whole, all_constants = record(both, unknowns, [], keep_rules=False)
-    return Traced(Objective(_Evaluation(whole, True), all_constants), objective)
+    with _explained("value_and_grad" if supplied else "f"):
+        if data:
+            with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):
+                return objectives(data)
+        return objectives({})
 
 
-def trace_preconditioner(given: Callable[[Tree, Tree], Tree], x: Tree) -> Given:
+def trace_preconditioner(
+    given: Callable[[Tree, Tree], Tree], x: Tree, frame: Callable[[Tree], Any]
+) -> Given:
     """The user's function for points like `x`, with its data as they are now."""
     inputs, structure = jax.tree.flatten((widen(x), widen(x)))
 
-    def call(leaves: list[Array], _: list[Any]) -> Any:
+    def call(_: list[Any], leaves: list[Array]) -> Any:
         x, g = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves(checked_like(given(x, g), g, "preconditioner"))
+        return jax.tree.leaves(checked_like(given(frame(x), g), g, "preconditioner"))
 
     with _explained("preconditioner"):
-        return Given(*record(call, inputs, [], keep_rules=False))
+        return Given(_to_run(given, record(call, [], inputs)))
 
 
-def _with_gradient(tape: Tape, unknowns: list[Array], constants: list[Any]) -> Any:
-    return jax.value_and_grad(lambda leaves: tape(constants, *leaves), has_aux=True)(unknowns)
+def _to_run(function: Any, traced: Traced) -> Traced:
+    if not cache.is_staging():
+        traced = shareable(traced)
+        cache.own(function, traced)
+    return traced
+
+
+def _with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *unknowns: jax.value_and_grad(lambda v: function(*v), has_aux=True)(unknowns)
 
 
 def _is_host_data(leaf: Any) -> bool:
@@ -162,16 +174,23 @@ def _is_host_data(leaf: Any) -> bool:
 def _explained(name: str) -> Iterator[None]:
     try:
         yield
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
+    except _TRACING_ERRORS as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
             "branch with jnp.where, and pass sizes as Python integers. For a plain NumPy "
             "objective, use scipy.optimize.minimize(f, x0, method=jaxcg.scipy_method())."
         ) from error
+
+
+def _split_supplied(output: Any, has_aux: bool, x: Tree) -> tuple[tuple[Array, Any], list[Array]]:
+    """The checked output of the user's `value_and_grad`, with the gradient as a list of leaves."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            "value_and_grad must return (value, gradient), or ((value, aux), gradient) with "
+            f"has_aux=True, as jax.value_and_grad does; got {_describe(output)}."
+        )
+    gradient = checked_like(output[1], x, "value_and_grad")
+    return _split(output[0], has_aux), jax.tree.leaves(gradient)
 
 
 def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:

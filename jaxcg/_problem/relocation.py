@@ -15,11 +15,10 @@ _CALLS = {
 _PLACEMENTS = ("reshard", "sharding_constraint")
 
 
-def replay(traced: Any, *inputs: Any) -> list[Any]:
+def replay(jaxpr: Any, *inputs: Any) -> list[Any]:
     """`eval_jaxpr`, for unsharded inputs under the present mesh. Derivative rules are lost."""
-    jaxpr = getattr(traced, "jaxpr", traced)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
+    values.update(zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]

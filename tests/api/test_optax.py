@@ -22,13 +22,6 @@ INPUTS = np.random.default_rng(0).normal(size=(64, 3)).astype(np.float32)
 TARGETS = INPUTS @ np.float32([[1], [-2], [0.5]]) + 1
 
 
-@pytest.fixture
-def standard_promotion():
-    """Other libraries are not written for the strict rules."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 def train(opt, loss, params, steps, state=None):
     """`lax.scan` also proves that the state's types never change."""
 
@@ -265,11 +258,16 @@ def test_eager_updates_under_debug_nans_and_donation(make):
 
 
 @both_forms
-def test_init_on_shapes_and_an_empty_group(make):
+def test_init_on_shapes_and_an_empty_group(make, tmp_path):
     opt, x0 = make(), jnp.zeros(3)
     chex.assert_trees_all_equal(opt.init(jax.ShapeDtypeStruct((3,), float)), opt.init(x0))
     split = optax.partition({"used": make(), "unused": make()}, "used")
-    assert train(split, bowl, x0, 5)[2][-1] < bowl(x0)
+    _, state, values = train(split, bowl, x0, 5)
+    assert values[-1] < bowl(x0)
+    with StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "state", state), state)
     with pytest.raises(TypeError, match=r"params\['n'\].*optax.partition"):
         opt.init({"n": jnp.arange(2), "w": x0})
 
@@ -286,6 +284,18 @@ def test_value_and_grad_from_state_in_half_precision(value_dtype):
         updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         params = optax.apply_updates(params, updates)
     assert loss(params) < 1e-2
+
+
+def test_eager_update_takes_a_numpy_mask():
+    def loss(p, mask):
+        return bowl(p[mask])
+
+    opt, x0, mask = jaxcg.cg(), jnp.zeros(3), np.array([True, False, True])
+    value, grad = jax.value_and_grad(loss)(x0, mask)
+    updates, _ = opt.update(
+        grad, opt.init(x0), x0, value=value, grad=grad, value_fn=loss, mask=mask
+    )
+    assert updates[1] == 0 and loss(updates, mask) < value
 
 
 def test_plain_data_stay_static_under_jit():

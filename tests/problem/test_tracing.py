@@ -1,8 +1,10 @@
 """An eager call reads the objective afresh, and compiles only what is new."""
 
 import dataclasses
+import functools
 import gc
 import weakref
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -78,20 +80,44 @@ def test_eager_optimiser_searches_on_the_new_batch():
         np.testing.assert_allclose(updates, data.centre, rtol=1e-3)
 
 
+def ignore(x):
+    pass
+
+
 def test_new_functions_numbers_and_data_compile_nothing(compilations):
     for c in range(2, 9):
         options = [{}, {"gtol": 1e-6 / c}, {"maxiter": 500 + c, "maxfev": 9000, "ftol": 0}][c % 3]
         array, method = np.full(2, c / 2), jaxcg.methods.rdl(eta=c / 100)
 
         def f(x, a, k, array=array, c=c):
-            jax.debug.callback(lambda x: None, x)
+            jax.debug.callback(ignore, x)
             return jnp.sum(jax.nn.softplus(x - array - c / 4 - a - k) - x / 2)
 
         assert np.allclose(jaxcg.solve(f, ZEROS, method, args=(c / 4, c), **options).x, 2 * c)
     assert len(compilations) == 1
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_new_lambda_with_loops_and_lookups_compiles_nothing(compilations):
+    for c in (2.0, 3.0):
+        knots = np.array([0, 2 * c])
+
+        def f(x, knots=knots):
+            middle = jnp.interp(0.5, jnp.arange(2.0), knots)
+            return jax.lax.scan(lambda total, v: (total + (v - middle) ** 2, None), 0.0, x)[0]
+
+        np.testing.assert_allclose(jaxcg.solve(f, ZEROS).x, c)
+    assert len(compilations) == 1
+
+
+def in_a_loop(f):
+    inner = jax.jit(f)
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, total: total + inner(x), 0.0)
+
+
+NESTED = [lambda f: jax.checkpoint(jax.jit(f)), in_a_loop]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, *NESTED])
 def test_nothing_keeps_the_users_data_alive(wrap):
     def solve():
         data = Data(jnp.full(2, 3.0))
@@ -101,6 +127,83 @@ def test_nothing_keeps_the_users_data_alive(wrap):
     references = solve()
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+@pytest.mark.parametrize("wrap", NESTED)
+def test_function_that_holds_its_data_compiles_once(wrap, compilations):
+    f = wrap(functools.partial(Data.loss, Data(jnp.full(2, 3.0))))
+    for start in (0, 1):
+        np.testing.assert_allclose(jaxcg.solve(f, ZEROS + start).x, 3)
+    assert len(compilations) == 1
+
+
+def test_sweep_over_one_of_many_numbers_compiles_twice(compilations):
+    for c in range(4):
+        rows = [*[1.0] * 79, 1.0 + 80 * c]
+        result = jaxcg.solve(lambda x, rows=rows: sum((x - v) ** 2 for v in rows), 0.0)
+        assert result.x == pytest.approx(1 + c)
+    assert len(compilations) == 2
+
+
+def test_each_callback_gets_its_own_arguments():
+    logs = [], []
+    for log in logs:
+        record = functools.partial(lambda log, x: log.append(x), log)
+        count = jaxcg.solve(lambda x, r=record: (jax.debug.callback(r, x), x**2)[1], 1.0).nfev
+        jax.effects_barrier()
+        assert len(log) == count
+
+
+class Plus(NamedTuple):
+    size: float
+
+    def __call__(self):
+        return np.float64(self.size)
+
+
+class Minus(Plus):
+    def __call__(self):
+        return np.float64(-self.size)
+
+
+def test_equal_callbacks_are_not_confused():
+    def answer(host):
+        return jaxcg.solve(lambda x: (x - jax.pure_callback(host, np.float64(0))) ** 2, 0.0).x
+
+    assert [answer(Plus(2)), answer(Minus(2))] == pytest.approx([2, -2])
+    old = {"centre": np.float64(1)}
+    assert answer(functools.partial(dict.get, old, "centre")) == pytest.approx(1)
+    fresh, old["centre"] = dict(old), np.float64(5)
+    assert answer(functools.partial(dict.get, fresh, "centre")) == pytest.approx(1)
+
+
+def test_settings_that_change_between_calls():
+    def draw():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            np.testing.assert_allclose(jaxcg.solve(lambda x: Data(draw()).loss(x), ZEROS).x, draw())
+
+
+@pytest.mark.parametrize("new_kind", [False, True])
+def test_backward_rule_reads_changed_data(new_kind):
+    data, before = Data(0.0), jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", new_kind)
+    try:
+        f = jax.custom_vjp(lambda x: jnp.sum(x**2))
+        f.defvjp(lambda x: (jnp.sum(x**2), x), lambda x, v: (data.centre * v + 0 * x,))
+        for data.centre in (1.0, 5.0):
+            np.testing.assert_allclose(jaxcg.init(lambda x: f(x), ZEROS).jac, data.centre)
+    finally:
+        jax.config.update("jax_custom_vjp3", before)
+
+
+def test_error_in_a_rule_is_the_users_own():
+    f = jax.custom_vjp(lambda x: jnp.sum(x))
+    f.defvjp(lambda x: (jnp.sum(x), None), lambda _, v: {}["missing"])
+    with pytest.raises(KeyError, match="missing"):
+        jaxcg.solve(f, ZEROS)
 
 
 @pytest.mark.default_precision
