@@ -1,6 +1,7 @@
 """Turning `bounds=`, as the user typed it, into a box."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.start import Frame
 
-_NOT_PAIRS = (
-    "bounds must be a tuple (lower, upper), not SciPy's (min, max) for each unknown. Write "
-    "bounds=(jnp.array([min0, min1, ...]), jnp.array([max0, max1, ...])), with -jnp.inf and "
-    "jnp.inf for None."
+_BOTH_WAYS = (
+    "For SciPy's [(min0, max0), (min1, max1)], write bounds=(jnp.array([min0, min1]), "
+    "jnp.array([max0, max1])), or bounds=((min0, min1), (max0, max1)) if x0 is a tuple. For the "
+    "same limits on every unknown, write bounds=(min, max)."
 )
+_NOT_PAIRS = "bounds must be a tuple (lower, upper), not SciPy's (min, max) for each unknown. "
 
 
 def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
@@ -25,8 +27,8 @@ def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = (bounds.lb, bounds.ub)
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _may_be_pairs(bounds, x):
-        raise ValueError(_NOT_PAIRS)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _are_pairs(bounds, x):
+        raise ValueError(_NOT_PAIRS + _BOTH_WAYS)
     if all(side is None for side in bounds):
         return None
     whole, fixed = (x, {}) if frame is None else (frame.around(x), frame.fixed)
@@ -39,22 +41,48 @@ def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
         _checked("x0" + jax.tree_util.keystr(path), leaf, low, high)
         for (path, leaf), low, high in zip(with_paths, lower, upper, strict=True)
     ]
+    if _make_sense_as_pairs(bounds):
+        message = "These bounds are read as (lower, upper), but could be SciPy's pairs. "
+        warnings.warn(message + _BOTH_WAYS, stacklevel=4)
     return Box(*(jax.tree.unflatten(structure, side) for side in zip(*checked, strict=True)))
 
 
-def _may_be_pairs(bounds: Any, x: Tree) -> bool:
-    """In two unknowns the two forms look alike, so only what cannot be SciPy's is let through."""
-    if getattr(x, "size", None) != 2:
+def _are_pairs(bounds: Any, x: Tree) -> bool:
+    """Whether to refuse two sides that look like SciPy's form."""
+    if getattr(x, "size", None) == 2:  # the forms look alike, so only the unmistakable may pass
+        if not all(isinstance(side, tuple | list) or np.shape(side) == (2,) for side in bounds):
+            return False
+        if isinstance(bounds, list) or any(isinstance(side, tuple) for side in bounds):
+            return True
+        entries = _four_entries(bounds)
+        return any(v is None or is_traced(v) for v in entries) or _make_sense_as_pairs(bounds)
+    if isinstance(bounds, list) and all(type(side) is tuple for side in bounds):
+        return bool(_four_entries(bounds))
+    if not _make_sense_as_pairs(bounds):
         return False
-    if not all(isinstance(side, tuple | list) or np.shape(side) == (2,) for side in bounds):
-        return False
-    if isinstance(bounds, list) or any(isinstance(side, tuple) for side in bounds):
-        return True
-    if not all(isinstance(side, list) and len(side) == 2 for side in bounds):
-        return False
-    if any(v is None or is_traced(v) for side in bounds for v in side):
-        return True
-    return all(a <= b for a, b in bounds) and any(a < b for a, b in bounds)
+    a, b, c, d = _four_entries(bounds)
+    return not _are_intervals((a, c), (b, d))
+
+
+def _four_entries(bounds: Any) -> list[Any]:
+    """The entries of two plain sequences of two numbers each; else none."""
+    kinds = (tuple, list, np.ndarray) if isinstance(bounds, list) else (tuple, list)
+    if not all(type(side) in kinds and getattr(side, "ndim", 1) for side in bounds):
+        return []
+    entries = [v for side in bounds if len(side) == 2 for v in side]
+    are_numbers = all(v is None or jnp.isscalar(v) for v in entries)
+    return entries if len(entries) == 4 and are_numbers else []
+
+
+def _make_sense_as_pairs(bounds: Any) -> bool:
+    entries = _four_entries(bounds)
+    return bool(entries) and not is_traced(*entries) and _are_intervals(entries[:2], entries[2:])
+
+
+def _are_intervals(*pairs: Any) -> bool:
+    """Whether no ends cross, and some leave room."""
+    ends = [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in pairs]
+    return all(a <= b for a, b in ends) and any(a < b for a, b in ends)
 
 
 def _spread(side: Any, node: Any, name: str) -> list[Any]:
@@ -81,8 +109,7 @@ def _checked(name: str, leaf: Any, low: Any, high: Any) -> tuple[Any, Any]:
             f"{name} is complex, and cannot have bounds. Give it None on both sides, or split it "
             "into real and imaginary parts."
         )
-    low = _as_bound(name, leaf, -math.inf if low is None else low)
-    high = _as_bound(name, leaf, math.inf if high is None else high)
+    low, high = _as_bound(name, leaf, low, -math.inf), _as_bound(name, leaf, high, math.inf)
     if not is_traced(low, high):
         with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             in_order = ((low <= high) & (low < math.inf) & (high > -math.inf)).all()
@@ -94,11 +121,12 @@ def _checked(name: str, leaf: Any, low: Any, high: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _as_bound(name: str, leaf: Any, bound: Any) -> Any:
-    parts = jax.tree.leaves(bound, is_leaf=lambda v: v is None)
-    if isinstance(bound, dict) or any(
-        v is None or isinstance(v, str) or jnp.iscomplexobj(v) for v in parts
-    ):
+def _as_bound(name: str, leaf: Any, bound: Any, infinity: float) -> Any:
+    if isinstance(bound, np.ndarray) and bound.dtype == object:  # as `Bounds` keeps a None
+        bound = bound.tolist()
+    bound = jax.tree.map(lambda v: infinity if v is None else v, bound, is_leaf=lambda v: v is None)
+    parts = jax.tree.leaves(bound)
+    if isinstance(bound, dict) or any(isinstance(v, str) or jnp.iscomplexobj(v) for v in parts):
         raise ValueError(
             f"A bound of {name} must be None, a real number or an array; got {bound!r}."
         )

@@ -202,6 +202,10 @@ def test_optax_form(method):
         (np.zeros(2), ((0, 1), (0, None)), "not SciPy"),
         (np.zeros(2), ([0, 1], [2, 3]), "not SciPy"),
         (np.zeros(2), np.array([[0, 1], [2, 3]]), "not SciPy"),
+        ((1.0, 1.0), [(0, 10), (0, 10)], r"not SciPy.*if x0 is a tuple"),
+        ((1.0, 1.0), [(0, 0), (10, None)], "not SciPy"),
+        ((1.0, 1.0), ((0, 10), (0, 10)), "not SciPy"),
+        (np.zeros((3, 2)), [(0, 1), (0, 1)], "not SciPy"),
         ({"a": np.zeros(2), "b": 0.0}, (1, {"a": 2, "b": 0}), r"x0\['b'\] cross"),
         (np.zeros(2), (np.nan, None), "x0 cross or are NaN"),
         ({"a": np.zeros(2)}, (np.zeros(3), None), r"x0\['a'\] has shape \(3,\)"),
@@ -212,3 +216,20 @@ def test_optax_form(method):
 def test_misuse_names_the_leaf(x0, bounds, message):
     with pytest.raises(ValueError, match=message):
         jaxcg.solve(lambda x: 0.0, x0, bounds=bounds)
+
+
+@pytest.mark.parametrize("x0", [(1.0, 1.0), np.ones((3, 2))])
+def test_bounds_that_make_sense_both_ways_keep_their_reading_and_warn(x0):
+    def f(x):
+        return jnp.sum(jnp.array(x) ** 2)
+
+    with pytest.warns(UserWarning, match="could be SciPy's pairs"):
+        state = jaxcg.init(f, x0, bounds=((0, 2), (5, 6)))
+    assert np.allclose(state.x, [1, 2])
+    assert np.allclose(jaxcg.init(f, x0, bounds=((2, 2), (5, 5))).x, 2)
+
+
+def test_none_inside_scipys_bounds():
+    bounds = Bounds([0, None], [None, 5])
+    result = jaxcg.solve(lambda x: jnp.sum((x - np.array([-3, 9.0])) ** 2), [1, 1], bounds=bounds)
+    np.testing.assert_array_equal(result.x, [0, 5])
