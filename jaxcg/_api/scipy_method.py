@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcg._api.choice import Preconditioner, request
 from jaxcg._base.box import Box
-from jaxcg._base.checks import import_extra
+from jaxcg._base.checks import import_extra, in_range, static_count
 from jaxcg._base.status import MESSAGES, RUNNING, Status
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
@@ -45,11 +45,10 @@ _IN_SCIPY = {
 def scipy_method(
     method: Method | str = "auto", *, preconditioner: Preconditioner = None
 ) -> Callable[..., Any]:
-    """A replacement for `method="CG"` in `scipy.optimize.minimize`.
+    """A replacement for `method="CG"` or `"L-BFGS-B"` in `scipy.optimize.minimize`.
 
-    It has the same options (`gtol`, `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`,
-    `workers`, `disp`, `return_all`), callbacks, result fields and statuses, and it takes `bounds`.
-    The objective may be plain NumPy, and runs under your own JAX settings. Without `jac`,
+    It takes `bounds` and the options of both, and has the callbacks, result fields and statuses of
+    `"CG"`. The objective may be plain NumPy, and runs under your own JAX settings. Without `jac`,
     gradients are central differences.
 
     Args:
@@ -76,8 +75,8 @@ class _Minimiser:
     preconditioner: Preconditioner
 
     def lower(self) -> str:
-        """`shgo` looks up by a method's name which arguments it takes."""
-        return "l-bfgs-b"
+        """`shgo` drops what a method of this name does not take. Constraints must arrive."""
+        return "slsqp"
 
     def __call__(
         self,
@@ -95,6 +94,11 @@ class _Minimiser:
         gtol: float | None = None,
         norm: float = np.inf,
         maxiter: int | None = None,
+        maxfun: float = np.inf,
+        ftol: float | None = None,
+        maxcor: int | None = None,
+        maxls: int | None = None,
+        iprint: Any = None,  # SciPy itself no longer reads it
         c1: float | None = None,
         c2: float | None = None,
         eps: Any = None,
@@ -117,7 +121,8 @@ class _Minimiser:
         box = None if bounds is None else as_box(sides, x0)
         x0 = np.clip(x0, *sides)
         gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
-        plan = self._plan(x0, _rules(x0.size, gtol, norm, maxiter), box, c1, c2)
+        rules = _rules(x0.size, gtol, norm, ftol, maxiter)
+        plan = self._plan(x0, rules, box, maxcor, (c1, c2, maxls))
         iterates = [x0.copy()]
 
         def on_iterate(state: State) -> None:
@@ -128,7 +133,7 @@ class _Minimiser:
 
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
-            state, status = _run(plan, objective, x0, on_iterate)
+            state, status = _run(plan, objective, x0, maxfun, on_iterate)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
@@ -144,21 +149,22 @@ class _Minimiser:
         return result
 
     def _plan(
-        self, x0: np.ndarray, rules: Stopping, box: Box | None, c1: float | None, c2: float | None
+        self, x0: np.ndarray, rules: Stopping, box: Box | None, maxcor: int | None, search: Any
     ) -> Plan:
         with jax.enable_x64(True):
             wish = request(self.method, None, self.preconditioner).traced(x0)
-            method, metric = wish.resolve(x0, lambda: _HOST_COST)
+            pairs = None if maxcor is None else static_count("maxcor", maxcor, 1)
+            method, metric = dataclasses.replace(wish, pairs=pairs).resolve(x0, lambda: _HOST_COST)
             metric = dataclasses.replace(metric, takes_audits=True)
-            return jax.device_put(Plan(_with_constants(method, c1, c2), rules, metric, box))
+            return jax.device_put(Plan(_with_search(method, *search), rules, metric, box))
 
 
-def _rules(n: int, gtol: float, norm: float, maxiter: int | None) -> Stopping:
+def _rules(n: int, gtol: float, norm: float, ftol: float | None, maxiter: int | None) -> Stopping:
     smallest = norm == -np.inf
     rules = stopping(
-        n, gtol, np.inf if smallest else norm, maxiter=200 * n if maxiter is None else maxiter
+        n, gtol, np.inf if smallest else norm, ftol, 200 * n if maxiter is None else maxiter
     )
-    return dataclasses.replace(rules, order=norm) if smallest else rules
+    return dataclasses.replace(rules, order=norm if smallest else rules.order, small_value=1.0)
 
 
 @contextlib.contextmanager
@@ -183,7 +189,7 @@ def _as_sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         return np.full(n, -np.inf), np.full(n, np.inf)
     if hasattr(bounds, "lb"):
         bounds = zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)), strict=True)
-    pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+    pairs = [(_as_number(low, -np.inf), _as_number(high, np.inf)) for low, high in bounds]
     if len(pairs) not in (1, n):
         raise ValueError(
             f"bounds must hold a (min, max) for each of {n} unknowns; got {len(pairs)}."
@@ -192,15 +198,21 @@ def _as_sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _with_constants(method: Method, c1: float | None, c2: float | None) -> Method:
-    """With either constant given, the strong Wolfe search that they mean in SciPy."""
-    if c1 is None and c2 is None:
-        return method
-    c1, c2 = 1e-4 if c1 is None else c1, 0.4 if c2 is None else c2
-    if not 0 < c1 < c2 < 1:
-        raise ValueError(f"'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1; got {c1} and {c2}.")
-    aim = max(method.line_search.aim, 1 - c2 / 2)
-    return dataclasses.replace(method, line_search=conditions.strong(c1, c2, aim=aim))
+def _as_number(bound: Any, infinity: float) -> float:
+    return infinity if bound is None else np.asarray(bound, float).item()
+
+
+def _with_search(method: Method, c1: float | None, c2: float | None, maxls: int | None) -> Method:
+    """Either constant selects the strong Wolfe search that they mean in SciPy."""
+    search = method.line_search
+    if c1 is not None or c2 is not None:
+        c1, c2 = 1e-4 if c1 is None else c1, 0.4 if c2 is None else c2
+        if not 0 < c1 < c2 < 1:
+            raise ValueError(f"'c1' and 'c2' do not satisfy 0 < c1 < c2 < 1; got {c1} and {c2}.")
+        search = conditions.strong(c1, c2, aim=max(search.aim, 1 - c2 / 2))
+    if maxls is not None:
+        search = dataclasses.replace(search, max_trials=in_range("maxls", maxls, 1))
+    return dataclasses.replace(method, line_search=search)
 
 
 def _blank(plan: Plan, first: Point) -> State:
@@ -219,7 +231,11 @@ def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(
-    plan: Plan, objective: HostObjective, x0: np.ndarray, on_iterate: Callable[[State], None]
+    plan: Plan,
+    objective: HostObjective,
+    x0: np.ndarray,
+    most_calls: float,
+    on_iterate: Callable[[State], None],
 ) -> tuple[State, Status]:
     trial, nit = objective(x0), 0
     state = _in_double(_blank, plan, trial)
@@ -233,6 +249,9 @@ def _run(
                 return state, Status.STOPPED
         if int(state.status) != RUNNING:
             return state, Status(int(state.status))
+        # A gradient by differences takes many calls, and is not begun unless they seem to fit.
+        if objective.calls + objective.calls // int(state.nfev) > most_calls:
+            return state, Status.MAX_EVALUATIONS
         trial = objective(np.asarray(x))
 
 

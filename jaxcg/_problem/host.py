@@ -26,6 +26,7 @@ class HostObjective:
     mapper: Callable[..., Any] = map
     calls: int = 0
     precision: Any = None  # the dtype that `fun` appears to compute in
+    largest: float = 0  # of the values so far, in size
 
     def __call__(self, x: np.ndarray) -> Point:
         (value,) = self._values([x])
@@ -68,17 +69,23 @@ class HostObjective:
         eps = float(np.finfo(self.precision).eps)
         longest = eps ** (1 / 3) * np.maximum(1, np.abs(x))
         # The size of x may be its unit or only its distance from the origin, so start short.
-        steps = np.maximum(eps ** (1 / 3), eps ** (2 / 3) * np.abs(x))
+        usual = np.maximum(eps ** (1 / 3), eps ** (2 / 3) * np.abs(x))
+        steps = np.where(x == 0, usual, np.minimum(eps ** (1 / 3) * np.abs(x), usual))
         if self.relative_step is not None:
-            steps = longest = self.relative_step * np.maximum(1, np.abs(x))
+            relative = self.relative_step * np.abs(x)
+            steps = longest = np.where(x + relative != x, relative, longest)
         if self.absolute_step is not None:
             steps = longest = np.where(x + self.absolute_step != x, self.absolute_step, longest)
 
+        self.largest = max(self.largest, abs(value))
+        # A small unknown may be added to large terms, whose rounding a small f does not show.
+        terms = np.sqrt(self.largest) * np.sqrt(abs(value))
         g, todo = np.empty_like(x), np.arange(x.size)
         while todo.size:
             g[todo], change = self._partials(x, value, todo, steps[todo])
-            todo = todo[(change < eps ** (2 / 3) * abs(value)) & (steps[todo] < longest[todo])]
-            steps = np.minimum(_GROWTH * steps, longest)
+            lost = ~(change > eps ** (2 / 3) * np.where(steps < usual, terms, abs(value))[todo])
+            todo = todo[lost & (steps[todo] < longest[todo])]
+            steps = np.minimum(np.maximum(_GROWTH * steps, eps * usual), longest)
         return np.where(self.bounds[0] == self.bounds[1], 0, g)
 
     def _beside(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ class Stopping:
     max_step: Number | None
     traced_order: Number | None
     order: float | None = dataclasses.field(metadata={"static": True})
+    # Up to this size of f, `ftol` is absolute. It is Himmelblau's; L-BFGS-B's is 1.
+    small_value: float = dataclasses.field(default=1e-5, metadata={"static": True})
 
     @property
     def by_gain(self) -> Array:
@@ -49,7 +51,7 @@ class Stopping:
 
     def values_settled(self, f0: Array, f: Array) -> Array:
         """Himmelblau's rule, with its threshold."""
-        size = jnp.where(jnp.abs(f0) > 1e-5, jnp.abs(f0), 1)
+        size = jnp.where(jnp.abs(f0) > self.small_value, jnp.abs(f0), 1)
         return jnp.abs(f0 - f) < jnp.asarray(self.ftol).astype(f.dtype) * size
 
 

@@ -148,3 +148,58 @@ def test_bounds_in_both_forms(bounds, jac):
 def test_refuses_constraints(constraints):
     with pytest.raises(ValueError, match="no other constraints"):
         solve(constraints=constraints)
+    with pytest.raises(ValueError, match="no other constraints"):
+        options = {"method": jaxcg.scipy_method()}
+        shgo(
+            rosen,
+            [(-2, 2)] * 3,
+            constraints={"type": "ineq", "fun": np.sum},
+            minimizer_kwargs=options,
+        )
+
+
+@pytest.mark.parametrize("options", [{}, {"finite_diff_rel_step": 1e-6}])
+def test_differences_of_a_small_unknown(options):
+    t = np.linspace(0, 1e-4, 30)
+
+    def fun(p):
+        return np.sum((p[0] * np.exp(-t / p[1]) - 3 * np.exp(-t / 2e-5)) ** 2)
+
+    bounds = [(0, None), (1e-7, None)]
+    result = solve(fun, [1, 5e-5], "auto", bounds=bounds, options={"gtol": 1e-3, **options})
+    assert result.success
+    np.testing.assert_allclose(result.x, [3, 2e-5], rtol=1e-4)
+
+
+def test_differences_of_an_unknown_that_is_small_by_chance():
+    result = solve(lambda x: np.sum((x + 1 - [1, 3]) ** 2), [1e-13, 1e-300], "auto", tol=1e-8)
+    assert result.success and np.allclose(result.x, [0, 2], atol=1e-8)
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_lbfgsbs_budget(jac):
+    result = solve(method="auto", jac=jac, options={"maxfun": 20, "iprint": -1})
+    assert result.status == 1 and 13 < result.nfev <= 20
+
+
+def test_lbfgsbs_other_options():
+    values = [rosen(X0)]
+    result = solve(
+        jac=rosen_der, options={"ftol": 1e-3}, callback=lambda x: values.append(rosen(x))
+    )
+    falls = -np.diff(values) / np.maximum(values[:-1], 1)
+    assert result.success and falls[-1] < 1e-3 <= falls[:-1].min()
+
+    few, many = (
+        solve(x0=np.zeros(12), method="auto", jac=rosen_der, options={"maxcor": m}) for m in (1, 20)
+    )
+    assert few.success and many.nfev < few.nfev
+
+    def cliff(x):
+        return (-x[0] if x[0] < 1 else 5.0), np.array([-1.0])
+
+    short, long = (solve(cliff, [0.9], jac=True, options={"maxls": m}).nfev for m in (3, 30))
+    assert short < long
+
+    mixed = solve(jac=rosen_der, bounds=[(None, np.array([0.5])), (np.array([-1]), 2), (0, 1)])
+    assert mixed.success and mixed.x[0] == 0.5
