@@ -17,7 +17,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
 from jaxcg._solver import loop
-from jaxcg._solver.state import State
+from jaxcg._solver.state import State, sealed
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -96,6 +96,8 @@ def solve(
         preconditioner=preconditioner,
         history=history,
     )
+    if tasks.is_state(call.start):
+        call = call._replace(start=call_compiled(_renewed, call.task, call.start))
     watch = watching.checked(callback, progress, call.frame)
     if watch is None:
         return call.returned(call_compiled(_solve, call.task, call.start))
@@ -147,6 +149,10 @@ def _solve(
 ) -> Result:
     plan, _, first = task.begin(start)
     return tasks.summarise(plan, xla.enclosed(lambda: loop.run(*task.begin(start), pause), first))
+
+
+def _renewed(task: Task, state: State) -> State:
+    return sealed(loop.renew(*task.begin(state)))
 
 
 def _init(task: Task, start: Tree | State) -> Result:

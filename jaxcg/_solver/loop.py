@@ -16,7 +16,7 @@ from jaxcg._base import vectors, xla
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.objective import Objective, Point
-from jaxcg._solver import lines, stalls, turns
+from jaxcg._solver import lines, stalls, turns, yardstick
 from jaxcg._solver.decision import Acceptance, Reading, decide, within_limits
 from jaxcg._solver.state import History, Plan, Start, State, unsealed
 from jaxcg._wolfe import bracket
@@ -69,6 +69,19 @@ def reopen(plan: Plan, state: State) -> State:
         state.status,
     )
     return state._replace(status=status)
+
+
+def renew(plan: Plan, objective: Objective, state: State) -> State:
+    """The state as it is if the problem is the same; else a warm start from its point."""
+    x = vectors.widen(state.x)
+    point = objective(x)
+    eps = yardstick.value_epsilon(state.fun, state.x)
+    fun, gnorm = point.fun.astype(state.gnorm.dtype), plan.gnorm(x, point.g)
+    noise = yardstick.of(state.start.fun, fun, state.stall.grain, state.stall.noise, eps).noise
+    same = jnp.abs(point.fun - state.fun).astype(fun.dtype) <= noise
+    same &= ~state.done | (gnorm <= 2 * state.gnorm)
+    warm = blank(plan, state.x, point)._replace(learned=state.learned, history=state.history)
+    return optax.tree.where(same, state, warm)
 
 
 def run(

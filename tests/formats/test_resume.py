@@ -4,6 +4,7 @@ import pickle
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import rosenbrock, states_along
@@ -45,3 +46,21 @@ def test_state_of_another_method_is_refused():
         jaxcg.step(rosenbrock, jaxcg.init(rosenbrock, X0, "rdl"), "wfr")
     with pytest.raises(TypeError, match=r"jaxcg\.init"):
         jaxcg.step(rosenbrock, X0)
+
+
+def distance(x, centre):
+    return jnp.sum(jnp.arange(1.0, x.size + 1) * (x - centre) ** 2)
+
+
+@pytest.mark.parametrize("limit", [{}, {"maxiter": 1}])
+def test_state_with_other_data_reaches_the_new_minimum(limit):
+    state = jaxcg.solve(distance, np.zeros(3), args=(1.0,), **limit).state
+    result = jaxcg.solve(distance, state, args=(5.0,))
+    assert result.success and np.allclose(result.x, 5) and result.fun < 1e-20
+
+
+def test_state_with_wider_bounds_reaches_the_new_minimum():
+    result = jaxcg.solve(distance, np.zeros(3), args=(5.0,), bounds=(0, 1))
+    for bounds, answer in (((0, 2), 2), (None, 5)):
+        result = jaxcg.solve(distance, result.state, args=(5.0,), bounds=bounds)
+        assert result.success and np.allclose(result.x, answer)
