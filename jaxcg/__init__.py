@@ -1,17 +1,17 @@
 """Nonlinear conjugate-gradient minimisation in JAX."""
 
-from jaxcg import line_search, methods
+from jaxcg import line_search, manifolds, methods
 from jaxcg._api.cg import cg
 from jaxcg._api.migrate import migrate
 from jaxcg._api.multistart import MultistartResult, multistart
 from jaxcg._api.plot import plot_history
-from jaxcg._api.result import Result
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._api.scipy_method import scipy_method
 from jaxcg._api.solve import init, solve, step
 from jaxcg._api.watching import Iterate
 from jaxcg._base.status import Status
-from jaxcg._solver.state import State
+from jaxcg._descent.state import State
+from jaxcg._run.result import Result
 
 __all__ = [
     "Iterate",
@@ -22,6 +22,7 @@ __all__ = [
     "cg",
     "init",
     "line_search",
+    "manifolds",
     "methods",
     "migrate",
     "multistart",

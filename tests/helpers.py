@@ -3,10 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcg
 
 PAPER_METHODS = [name for name in jaxcg.methods.NAMES if name not in ("auto", "lcg")]
+
+
+def every_method(*quick, among=jaxcg.methods.NAMES):
+    """Test parameters. All but the `quick` methods only repeat a test, and are in the sweep."""
+    quick = quick or ("auto", "rdl")
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.sweep) for name in among]
 
 
 def rosenbrock(x):

@@ -1,6 +1,5 @@
 """CG with its Wolfe search, as an optax transformation."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,24 +10,22 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcg._api.choice import Preconditioner, Request, request
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
-from jaxcg._base.box import Box
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._formats import first
-from jaxcg._formats.leaves import refill
-from jaxcg._metric.metric import Learned, Metric
-from jaxcg._problem.bounds import as_box
+from jaxcg._descent import directions
+from jaxcg._descent.single_step import take_step
+from jaxcg._descent.state import Plan
+from jaxcg._formats import leaves
+from jaxcg._preconditioner.preconditioner import Learned
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
+from jaxcg._problem.spaces import as_space, check_start
 from jaxcg._problem.start import as_parameters
-from jaxcg._solver import lines
-from jaxcg._solver.walk import displacement, search_along
-from jaxcg._wolfe.bracket import ACCEPTED
+from jaxcg._run.choice import PreconditionerArgument, Request, request
+from jaxcg._space.space import Space
 from jaxcg._wolfe.conditions import LineSearch
-from jaxcg.methods import _safeguard
 from jaxcg.methods._record import Method, MethodState, bundler_for
 
 _HOW_TO_CALL = """jaxcg.cg() searches along a line, so its update needs {missing}. Either call
@@ -53,7 +50,7 @@ class CGState(NamedTuple):
         nfev: The number of evaluations that all searches made.
         step: The length of the last step.
         line: Its direction.
-        learned: What the metric has learned.
+        learned: What the preconditioner has learned.
     """
 
     count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
@@ -71,8 +68,9 @@ def cg(
     learning_rate: optax.ScalarOrSchedule | None = None,
     *,
     line_search: LineSearch | str | None = None,
-    preconditioner: Preconditioner = None,
+    preconditioner: PreconditionerArgument = None,
     bounds: Any = None,
+    manifold: Any = None,
     value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate-gradient optimiser for optax.
@@ -87,6 +85,7 @@ def cg(
         line_search: Replaces the method's own search.
         preconditioner: As for `solve`, with the search only.
         bounds: As for `solve`, with the search only.
+        manifold: As for `solve`, with the search only.
         value_dtype: The loss's dtype, if it is not that of the parameters widened to float32.
             `optax.value_and_grad_from_state` needs the state to match it.
 
@@ -117,6 +116,8 @@ def cg(
                 "bounds need the line search. Drop learning_rate, or clip the parameters after "
                 "each update with optax.projections.projection_box."
             )
+        if manifold is not None:
+            raise ValueError("A manifold needs the line search. Drop learning_rate.")
         if not callable(learning_rate):
             in_range("learning_rate", learning_rate)
         return optax.chain(scale_by_cg(method), optax.scale_by_learning_rate(learning_rate))
@@ -125,9 +126,10 @@ def cg(
     def init(params: Tree) -> CGState:
         params = as_parameters(params)
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
-        rule, metric = wish.resolve(x)
-        as_box(bounds, params)
-        line, grad = _safeguard.blank(rule, x), vectors.zeros_like(params)
+        space = as_space(bounds, manifold, params)
+        check_start(space, manifold, params)
+        rule, scaling = wish.resolve(x, space)
+        line, grad = directions.blank(rule, x), vectors.zeros_like(params)
         state = CGState(
             count,
             line.f.astype(value_dtype or line.f.dtype),
@@ -136,7 +138,7 @@ def cg(
             count,
             line.alpha,
             line,
-            metric.blank(x),
+            scaling.blank(x),
         )
         return vectors.unshared(state)
 
@@ -155,8 +157,8 @@ def cg(
         if missing or value_fn is None:
             raise TypeError(_HOW_TO_CALL.format(missing=", ".join(missing)))
         params = as_parameters(params)
-        if isinstance(state, first.CGState):
-            state = refill(init(params), state)
+        if leaves.is_outdated(state):
+            state = leaves.refill(init(params), state)
         if not jax.tree.leaves(params):  # an empty group of `optax.partition`
             return updates, state._replace(count=optax.safe_increment(state.count))
         data = _accepted_by(value_fn, data)
@@ -166,7 +168,11 @@ def cg(
             objective = trace(value_fn, params, keywords=data)
         inputs = (updates, state, params, value, grad)
         return call_compiled(
-            _update, wish.traced(params), objective.to_run, as_box(bounds, params), *inputs
+            _update,
+            wish.traced(params),
+            objective.to_run,
+            as_space(bounds, manifold, params),
+            *inputs,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -184,7 +190,7 @@ def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str
 def _update(
     wish: Request,
     objective: Objective,
-    box: Box | None,
+    space: Space,
     updates: Tree,
     state: CGState,
     params: Tree,
@@ -194,62 +200,31 @@ def _update(
     value = jnp.asarray(value).astype(state.line.f.dtype).reshape(())
     g = vectors.cast_like(as_parameters(updates), state.line.g)
     # `multi_transform` masks `updates` but not `grad`, and Flax wraps the leaves of only one.
-    leaves, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
-    grad = jax.tree.unflatten(structure, leaves) if len(leaves) == len(jax.tree.leaves(g)) else g
+    given, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
+    grad = jax.tree.unflatten(structure, given) if len(given) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
-    rule, metric = wish.resolve(params, earlier=state.learned)
-    box = None if box is None else box.cast_for(params)
-    bundler = bundler_for(rule, params)
+    plan = Plan(*wish.resolve(params, space, earlier=state.learned), space.cast_for(params))
+    bundler = bundler_for(plan.method, plan.space, params)
     if bundler is None:
-        return _step(rule, metric, objective, box, *inputs)
-    box = None if box is None else box.on_bundles(bundler, params)
-    outputs = _step(
-        rule,
-        metric.on_bundles(bundler),
-        objective.on_bundles(bundler),
-        box,
-        *bundler.join_within(inputs),
-    )
-    return bundler.split_within(outputs)
+        return _step(plan, objective, *inputs)
+    plan, objective = plan.on_bundles(bundler, params), objective.on_bundles(bundler)
+    return bundler.split_within(_step(plan, objective, *bundler.join_within(inputs)))
 
 
 def _step(
-    rule: Method,
-    metric: Metric,
-    objective: Objective,
-    box: Box | None,
-    state: CGState,
-    origin: Point,
-    g: Tree,
+    plan: Plan, objective: Objective, state: CGState, origin: Point, g: Tree
 ) -> tuple[Tree, CGState]:
-    """Turn by the gradient `g`, and search from `origin`."""
-    previous, params, value = state.line, origin.x, origin.fun
-    x = vectors.widen(params)
-    line, learned = _safeguard.turn_raw(
-        rule, metric, state.learned, previous, x, g, state.step, value, state.failed, box
+    previous = state.line._replace(alpha=state.step)
+    step = take_step(
+        plan, objective, (previous, state.learned), origin, g, state.failed, state.count
     )
-    afresh = (state.count == 0) | state.failed | (line.scale != previous.scale)
-    opening = lines.opening(line, lines.grain(line, x, params), vectors.epsilon(params))
-    search = optax.tree.where(afresh, opening, lines.following(rule, previous, line))
-
-    # An earlier link of a chain may have changed `updates`; the search needs the true slope.
-    true_g, outside = origin.g, jnp.zeros((), bool)
-    if box is not None:
-        true_g = box.tamed(x, true_g)
-        # Parameters outside the bounds only move inside, where their loss is unknown.
-        outside = ~box.holds(x)
-        origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
-    true_line = line._replace(gd=lines.slope(line, true_g))
-    # The state hands out the loss after the update, so that point must be an evaluated one.
-    settings = dataclasses.replace(rule.line_search, interpolate=False)
-    walk = search_along(settings, objective, box, origin, true_line, search, state.count)
-    return displacement(walk.step, line.d, params, box), CGState(
+    return step.update, CGState(
         count=optax.safe_increment(state.count),
-        value=walk.value.astype(state.value.dtype),
-        grad=vectors.cast_like(optax.tree.conj(walk.g), params),
-        failed=(walk.verdict != ACCEPTED) & ((line.gg != 0) | outside),
-        nfev=state.nfev + walk.search.trials,
-        step=walk.step,
-        line=line,
-        learned=learned,
+        value=step.value.astype(state.value.dtype),
+        grad=vectors.cast_like(optax.tree.conj(step.g), origin.x),
+        failed=step.failed,
+        nfev=state.nfev + step.nfev,
+        step=step.alpha,
+        line=step.line,
+        learned=step.learned,
     )

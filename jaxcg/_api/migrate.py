@@ -3,10 +3,11 @@
 from typing import Any
 
 from jaxcg._api.multistart import MultistartResult
-from jaxcg._api.result import Result
 from jaxcg._formats import first, leaves
+from jaxcg._run.result import Result
 
 first.publish("jaxcg._result", "Result", Result)
+first.publish("jaxcg._api.result", "Result", Result)
 first.publish("jaxcg._multistart", "MultistartResult", MultistartResult)
 
 

@@ -12,17 +12,18 @@ import optax
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._api import tasks, watching
-from jaxcg._api.result import Result
-from jaxcg._api.tasks import Options, Task
+from jaxcg._api import watching
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._descent.state import State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
-from jaxcg._solver.state import State
+from jaxcg._run import tasks
+from jaxcg._run.result import Result
+from jaxcg._run.tasks import Options, Task
 from jaxcg.methods._record import Method
 
 # Refilling costs about as much as a pass, and a finished lane idles for half a round.
@@ -94,7 +95,9 @@ def multistart(
     watch = watching.checked(callback, progress, frame)
 
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
-    call = tasks.prepare(f, shards.vary(x0, shards.varying(starts)), frame, method, **options)
+    call = tasks.prepare(
+        f, shards.vary(x0, shards.varying(starts)), frame, method, False, **options
+    )
     task, layout = call.task, _Layout(lanes, mesh, axes)
     starts = shards.vary(starts, shards.varying(call.start))
     if watch is None:
@@ -104,8 +107,8 @@ def multistart(
             functools.partial(_multistart, layout=layout, watch=watch), task, starts
         )
     # Apart, so that the NaN derivatives of failed members stay out of the best one's.
-    if is_traced(*jax.tree.leaves((call.objective, task.box))):
-        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, task.box, result))(
+    if is_traced(*jax.tree.leaves((call.objective, task.space))):
+        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, task.space, result))(
             every
         )
     return MultistartResult(call.returned(best), call.framed(every))

@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
-from jaxcg._formats import first
-from jaxcg._formats.leaves import refill
-from jaxcg._metric.metric import Learned, Metric
+from jaxcg._descent import directions
+from jaxcg._descent.state import Plan
+from jaxcg._formats import leaves
+from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_parameters
-from jaxcg.methods import _names, _safeguard, dk
+from jaxcg._space.space import Space
+from jaxcg.methods import _names, dk
 from jaxcg.methods._record import Method, MethodState
 
 
@@ -51,15 +53,15 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
 
     def init(params: Tree) -> ScaleByCGState:
         x = vectors.widen(as_parameters(params))
-        line, learned = _safeguard.blank(rule, x), Metric(memory=rule._memory).blank(x)
+        line, learned = directions.blank(rule, x), Preconditioner(memory=rule._memory).blank(x)
         state = ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd), learned)
         return vectors.unshared(state)
 
     def update(
         updates: Tree, state: Any, params: Tree = None, *, value: Any = None, **unused: Any
     ) -> tuple[Tree, ScaleByCGState]:
-        if isinstance(state, first.ScaleByCGState):
-            state = refill(init(updates), state)
+        if leaves.is_outdated(state):
+            state = leaves.refill(init(updates), state)
         if not jax.tree.leaves(updates):  # an empty group of `optax.partition`
             return updates, state._replace(count=optax.safe_increment(state.count))
         inputs = (as_parameters(updates), state, as_parameters(params), value)
@@ -90,10 +92,10 @@ def _turn(
 ) -> tuple[MethodState, Learned]:
     """The next direction, with derivatives that people can tune a learning rate by."""
 
-    def by_formula(rule: Method, learned: Learned, line: MethodState, *step: Any) -> Any:
-        metric = Metric(memory=rule._memory)
-        line, learned = _safeguard.turn_raw(rule, metric, learned, line, None, *step)
-        if metric.memory is not None:  # the safeguard is about plain lengths
+    def by_formula(rule: Method, learned: Learned, line: MethodState, g: Tree, *step: Any) -> Any:
+        plan = Plan(rule, Preconditioner(memory=rule._memory), Space())
+        line, learned = directions.turn_by_gradient(plan, learned, line, (None, g), *step)
+        if rule._memory is not None:  # the safeguard is about plain lengths
             gg, dd = vectors.dots((line.g, line.g), (line.d, line.d))
             line = line._replace(gg=gg, dd=dd)
         return _near_steepest_descent(line, rule.unit_step), learned

@@ -11,18 +11,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._api.choice import Preconditioner, request
-from jaxcg._base.box import Box
 from jaxcg._base.checks import import_extra, in_range, static_count
-from jaxcg._base.status import MESSAGES, RUNNING, Status
+from jaxcg._base.status import RUNNING, Status, message
+from jaxcg._convergence import loop
+from jaxcg._descent.loop import one_pass, trial_point
+from jaxcg._descent.state import Plan, State
+from jaxcg._descent.stopping import Stopping, stopping
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.cost import Cost
 from jaxcg._problem.host import HostObjective
 from jaxcg._problem.objective import Point
-from jaxcg._solver import loop
-from jaxcg._solver.state import Plan, State
-from jaxcg._solver.stopping import Stopping, stopping
+from jaxcg._run.choice import PreconditionerArgument, request
+from jaxcg._space.box import Box
+from jaxcg._space.space import Space
 from jaxcg._wolfe import conditions
 from jaxcg.methods._record import Method
 
@@ -43,7 +45,7 @@ _IN_SCIPY = {
 
 
 def scipy_method(
-    method: Method | str = "auto", *, preconditioner: Preconditioner = None
+    method: Method | str = "auto", *, preconditioner: PreconditionerArgument = None
 ) -> Callable[..., Any]:
     """A replacement for `method="CG"` or `"L-BFGS-B"` in `scipy.optimize.minimize`.
 
@@ -72,7 +74,7 @@ class _Minimiser:
     """A class, so that it can be pickled for the workers of SciPy's global optimisers."""
 
     method: Method | str
-    preconditioner: Preconditioner
+    preconditioner: PreconditionerArgument
 
     def lower(self) -> str:
         """`shgo` drops what a method of this name does not take. Constraints must arrive."""
@@ -114,8 +116,8 @@ class _Minimiser:
         if hess is not None or hessp is not None:
             warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
         if unknown:
-            message = f"Unknown solver options: {', '.join(unknown)}"
-            warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+            warning = f"Unknown solver options: {', '.join(unknown)}"
+            warnings.warn(warning, optimize.OptimizeWarning, stacklevel=3)
         x0 = _as_vector(x0)
         sides = _as_sides(bounds, x0.size)
         box = None if bounds is None else as_box(sides, x0)
@@ -139,7 +141,7 @@ class _Minimiser:
             _point_fields(state),
             success=status == Status.CONVERGED,
             status=code,
-            message=f"{summary} {MESSAGES[status]}" if code in (2, 3) else summary,
+            message=f"{summary} {message(status, True, True)}" if code in (2, 3) else summary,
             nfev=objective.calls,
             njev=int(state.nfev),
             **({"allvecs": iterates} if return_all else {}),
@@ -154,9 +156,9 @@ class _Minimiser:
         with jax.enable_x64(True):
             wish = request(self.method, None, self.preconditioner).traced(x0)
             pairs = None if maxcor is None else static_count("maxcor", maxcor, 1)
-            method, metric = dataclasses.replace(wish, pairs=pairs).resolve(x0, lambda: _HOST_COST)
-            metric = dataclasses.replace(metric, takes_audits=True)
-            return jax.device_put(Plan(_with_search(method, *search), rules, metric, box))
+            wish, space = dataclasses.replace(wish, pairs=pairs), box or Space()
+            method, scaling = wish.resolve(x0, space, lambda: _HOST_COST)
+            return jax.device_put(Plan(_with_search(method, *search), scaling, space, rules))
 
 
 def _rules(n: int, gtol: float, norm: float, ftol: float | None, maxiter: int | None) -> Stopping:
@@ -220,8 +222,8 @@ def _blank(plan: Plan, first: Point) -> State:
 
 
 def _one_pass(plan: Plan, state: State, trial: Point) -> tuple[State, Any]:
-    state = loop.absorb(plan, state, trial)
-    return state, loop.trial_point(plan, state)
+    state = loop.verify(plan, one_pass(plan, loop.settings_of(plan, state), state, trial))
+    return state, trial_point(plan, state)
 
 
 def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,23 +1,25 @@
 """`solve`, and the `init` and `step` beneath it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._api import tasks, watching
-from jaxcg._api.choice import Preconditioner
-from jaxcg._api.result import Result
-from jaxcg._api.tasks import Options, Task
+from jaxcg._api import watching
 from jaxcg._api.watching import Iterate
-from jaxcg._base import xla
+from jaxcg._base import loops
 from jaxcg._base.checks import Number, is_traced
 from jaxcg._base.vectors import Tree
+from jaxcg._convergence import loop, resuming
+from jaxcg._descent.state import State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
-from jaxcg._solver import loop
-from jaxcg._solver.state import State, sealed
+from jaxcg._run import tasks
+from jaxcg._run.choice import PreconditionerArgument
+from jaxcg._run.result import Result
+from jaxcg._run.tasks import Options, Task
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -37,8 +39,9 @@ def solve(
     maxfev: Number | None = None,
     max_step: Number | None = None,
     bounds: Any = None,
+    manifold: Any = None,
     line_search: LineSearch | str | None = None,
-    preconditioner: Preconditioner = None,
+    preconditioner: PreconditionerArgument = None,
     callback: Callable[[Iterate], Any] | None = None,
     history: int = 0,
     progress: bool = False,
@@ -51,7 +54,7 @@ def solve(
     Args:
         f: The objective `f(x, *args)`, written with `jax.numpy`; it returns a real scalar.
         x0: The start: a pytree or a model, whose floating arrays are the unknowns.
-            Or a `State`, to continue its run.
+            Or a `State`, to continue its run; if the data have changed, that is a warm start.
         method: One of `jaxcg.methods.NAMES`, or a `Method`.
         args: More arguments for `f`. Anything but a tuple is one argument.
         has_aux: Whether `f` returns `(value, aux)`.
@@ -64,9 +67,12 @@ def solve(
         maxfev: The most evaluations.
         max_step: How far any entry of a trial may lie from its line's origin.
         bounds: `(lower, upper)`. Each is None, a number, or a tree or tree prefix like `x0`.
+        manifold: One of `jaxcg.manifolds`, or a tree or tree prefix of them like `x0`, with None
+            for a leaf that is on none.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
-            or `"diagonal"`, to learn the scale of each unknown while solving.
+            `"diagonal"`, to learn the scale of each unknown while solving; or `"auto"`, for the
+            best quasi-Newton matrix that the problem can afford.
         callback: Called on the host with each new `Iterate`. It ends the run by returning True
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.
@@ -92,6 +98,7 @@ def solve(
         maxfev=maxfev,
         max_step=max_step,
         bounds=bounds,
+        manifold=manifold,
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,
@@ -119,7 +126,8 @@ def step(
 ) -> State:
     """The state one iteration later. Pass the same arguments as to `init`.
 
-    A finished state comes back unchanged, unless the options now allow more.
+    A finished state comes back unchanged, unless the options now allow more or the data have
+    changed.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -136,6 +144,8 @@ def step(
             f"got a {type(state).__name__}."
         )
     call = tasks.prepare(f, *tasks.unknowns_of(state), method, **options)
+    if is_traced(state.status) or state.done:
+        call = call._replace(start=call_compiled(_renewed_if_done, call.task, call.start))
     return _state_of(call.returned(call_compiled(_step, call.task, call.start)))
 
 
@@ -147,12 +157,21 @@ def _state_of(result: Result) -> State:
 def _solve(
     task: Task, start: Tree | State, pause: Callable[[State], Array] | None = None
 ) -> Result:
-    plan, _, first = task.begin(start)
-    return tasks.summarise(plan, xla.enclosed(lambda: loop.run(*task.begin(start), pause), first))
+    def run() -> Result:
+        plan, objective, first = task.begin(start)
+        return tasks.summarise(plan, loop.run(plan, objective, first, pause))
+
+    return loops.enclosed(run, tasks.point_of(start))
 
 
 def _renewed(task: Task, state: State) -> State:
-    return sealed(loop.renew(*task.begin(state)))
+    return resuming.sealed(resuming.renewed(*task.begin(state)))
+
+
+def _renewed_if_done(task: Task, state: State) -> State:
+    plan, objective, reopened = task.begin(state)
+    renew = functools.partial(resuming.renewed, plan, objective)
+    return resuming.sealed(loops.once_if(state.done, renew, reopened))
 
 
 def _init(task: Task, start: Tree | State) -> Result:

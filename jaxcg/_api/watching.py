@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._api.tasks import Task, without_derivatives
 from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._convergence import loop
+from jaxcg._convergence.resuming import sealed
+from jaxcg._descent.state import Plan, State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.start import Frame
-from jaxcg._solver import loop
-from jaxcg._solver.state import Plan, State, sealed
+from jaxcg._run.tasks import Task, without_derivatives
 
 _REDRAW_MS = 100
 _CLOCK_PERIOD_MS = 2**30
@@ -181,11 +182,11 @@ def _wants_stop(callback: Any, iterate: Iterate) -> bool:
 
 
 def _gauge(plan: Plan, state: State) -> _Gauge:
-    first, dtype = state.start.gnorm, state.gnorm.dtype
+    first, dtype = state.check.first_gnorm, state.gnorm.dtype
     # The default rule has no tolerance on the gradient, but ends at about this one.
     usual = vectors.epsilon(state.x) ** 0.6 * first
-    target = jnp.where(plan.stopping.by_gain, usual, plan.stopping.target(first))
-    by_gradient = jnp.log(first / state.stall.best_gnorm) / jnp.log(first / target)
+    target = jnp.where(plan.stopping.is_default, usual, plan.stopping.target(first))
+    by_gradient = jnp.log(first / state.check.record_gnorm) / jnp.log(first / target)
     by_count = state.nit.astype(dtype) / jnp.asarray(plan.stopping.maxiter).astype(dtype)
     fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_gradient, by_count)), 0, 1)
     return _Gauge(fraction, state.nit, state.fun.astype(dtype), state.gnorm, state.done)

@@ -5,6 +5,7 @@ Each leaf costs a pass some twenty kernels, and XLA's compile time grows faster 
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -69,10 +70,11 @@ class Bundler:
         )
 
 
-def bundler(model: Any, share: float = 0) -> Bundler | None:
+def bundler(model: Any, share: float = 0, apart: Sequence[int] = ()) -> Bundler | None:
     """The bundler for trees like `model`, unless there is nothing to join.
 
-    It joins the short leaves, and those with no more than this share of all the entries.
+    It joins the short leaves, and those with no more than this share of all the entries, but
+    for the leaves that must stay `apart`.
     """
     leaves, structure = jax.tree.flatten(model)
     if any(jax.export.is_symbolic_dim(v.size) for v in leaves):
@@ -85,7 +87,7 @@ def bundler(model: Any, share: float = 0) -> Bundler | None:
     longest = max(_SHORT_LEAF, share * sum(v.size for v in leaves) if alone else 0)
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
-        joins = leaf.size <= longest and not any(jax.typeof(leaf).sharding.spec)
+        joins = i not in apart and leaf.size <= longest and not any(jax.typeof(leaf).sharding.spec)
         groups.setdefault(leaf.dtype.name if joins else i, []).append(i)
     if len(groups) == len(leaves):
         return None

@@ -19,33 +19,47 @@ class Status(enum.IntEnum):
     STOPPED = 7
 
 
-MESSAGES = {
+_MESSAGES = {
     Status.CONVERGED: (
-        "Converged: the stopping rule is met. For more digits, try float64 or a small gtol."
+        "Converged: the stopping rule is met. For more digits, try {x64}a small gtol."
     ),
     Status.MAX_ITERATIONS: (
-        "Stopped at the iteration limit. Try a larger maxiter (pass result.state as x0 to "
-        'continue), the default method, or preconditioner="diagonal".'
+        "Stopped at the iteration limit. Try a larger maxiter, and pass result.state as x0 to "
+        "continue.{memory}"
     ),
     Status.MAX_EVALUATIONS: (
-        "Stopped at the evaluation limit. Try a larger maxfev (pass result.state as x0 to "
-        'continue), the default method, or preconditioner="diagonal".'
+        "Stopped at the evaluation limit. Try a larger maxfev, and pass result.state as x0 to "
+        "continue.{memory}"
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step met the line search's conditions, even along the gradient. f may have a kink, a "
         "jump or the edge of its domain here, or a supplied gradient may be wrong. Try smoothing "
-        "f or passing bounds, and check its gradient."
+        "f, and check its gradient. If f is finite only in a box, bounds must keep x inside it. "
+        "Very noisy values do this too.{products}"
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding stopped all progress before the stopping rule was met. Try float64 "
-        '(jax.config.update("jax_enable_x64", True)), a larger gtol, or data centred near 0.'
+        "Noise in f stopped all progress before the stopping rule was met. Try {x64}a larger gtol. "
+        "Data centred near 0, and a tight tolerance for any solver inside f, lower the "
+        "noise.{products}"
     ),
     Status.NONFINITE_START: (
-        "x0, f(x0) or the gradient there is NaN or infinite, or the bounds cross. Try a start "
-        "inside the domain of f, and look for a sqrt, log or norm at 0."
+        "x0, f(x0) or the gradient there is NaN or infinite, the bounds cross, or x0 cannot be "
+        "projected on its manifold. Try a start inside the domain of f, and look for a sqrt, log "
+        "or norm at 0."
     ),
     Status.UNBOUNDED: (
-        "f appears to fall without bound. Check its sign, or try a penalty term or bounds."
+        "f appears to fall without bound. Check its sign, or try a penalty term or finite bounds."
     ),
-    Status.STOPPED: ("The callback ended the run. To go on, try passing result.state as x0."),
+    Status.STOPPED: "The callback ended the run. To go on, try passing result.state as x0.",
 }
+_ADVICE = {
+    "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',
+    "products": ' On a GPU or TPU, set jax_default_matmul_precision to "highest".',
+    "memory": ' With preconditioner="auto", a run usually needs far fewer.',
+}
+
+
+def message(status: Status, is_double: bool, has_memory: bool) -> str:
+    """What happened and what to try, leaving out what the user has done already."""
+    done = {"x64": is_double, "products": is_double, "memory": has_memory}
+    return _MESSAGES[status].format(**{k: "" if done[k] else v for k, v in _ADVICE.items()})

@@ -5,6 +5,7 @@ dtypes and fails under strict promotion. The versions here cast instead.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -92,12 +93,25 @@ def subtract(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(operator.sub, a, b)
 
 
+def measure(
+    pairs: Sequence[tuple[Tree, Tree]], trees: Sequence[Tree]
+) -> tuple[list[Array], list[Array]]:
+    """The real inner product of each pair and the maximum norm of each tree, in one sweep."""
+    dtype = scalar_dtype([*pairs, *trees])
+    terms = [jax.tree.map(real_product, a, b) for a, b in pairs]
+    terms += [jax.tree.map(jnp.abs, tree) for tree in trees]
+    leaves = zip(*map(jax.tree.leaves, terms), strict=True)
+    by_leaf = [xla.reduce(arrays[: len(pairs)], arrays[len(pairs) :]) for arrays in leaves]
+    combined = [
+        _across_leaves(jnp.sum if i < len(pairs) else jnp.max, values, dtype)
+        for i, values in enumerate(zip(*by_leaf, strict=True))
+    ]
+    return combined[: len(pairs)], combined[len(pairs) :]
+
+
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """The real inner product of each pair of trees."""
-    dtype = scalar_dtype(pairs[0][0])
-    products = [jax.tree.leaves(jax.tree.map(real_product, a, b)) for a, b in pairs]
-    by_leaf = [xla.sums(terms, range(terms[0].ndim)) for terms in zip(*products, strict=True)]
-    return [_across_leaves(jnp.sum, sums, dtype) for sums in zip(*by_leaf, strict=True)]
+    return measure(pairs, [])[0]
 
 
 def dot(a: Tree, b: Tree) -> Array:
@@ -105,17 +119,9 @@ def dot(a: Tree, b: Tree) -> Array:
     return dots((a, b))[0]
 
 
-def largest_of_each(*trees: Tree) -> list[Array]:
-    """The maximum norm of each of these trees, which are alike."""
-    sizes = [[jnp.abs(v) for v in jax.tree.leaves(tree)] for tree in trees]
-    by_leaf = [xla.maxima(terms) for terms in zip(*sizes, strict=True)]
-    dtype = scalar_dtype(trees[0])
-    return [_across_leaves(jnp.max, maxima, dtype) for maxima in zip(*by_leaf, strict=True)]
-
-
 def largest(tree: Tree) -> Array:
     """The maximum norm."""
-    return largest_of_each(tree)[0]
+    return measure([], [tree])[1][0]
 
 
 def norm(tree: Tree, order: ArrayLike = 2) -> Array:
@@ -132,6 +138,22 @@ def norm(tree: Tree, order: ArrayLike = 2) -> Array:
 
     sums = [power_sum(v) for v in jax.tree.leaves(tree)]
     return top * _across_leaves(jnp.sum, sums, top.dtype) ** (1 / order)
+
+
+def scrambled(like: Tree) -> Tree:
+    """Fixed pseudo-random entries of either sign, between ½ and 1 in size."""
+
+    def draw(v: Array, seed: int) -> Array:
+        bits = jnp.uint32(seed)
+        for axis in range(v.ndim):
+            bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, v.shape, axis)
+        for _ in range(2):  # a multiplicative hash
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+        uniform = (bits >> 8).astype(v.dtype) / 2**24 - 0.5
+        return zeros_like(v) + jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+    seeds = itertools.count(1)
+    return entrywise(lambda v: draw(v, next(seeds)), like)
 
 
 def real_product(a: Array, b: Array) -> Array:

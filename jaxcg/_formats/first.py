@@ -1,4 +1,4 @@
-"""Format 1: the records that its pickles name, and how its leaves differ from today's.
+"""Format 1: the records that its pickles name, and how its leaves differ from format 2's.
 
 Never edit a field here. `MethodState` and `Quadraticity` are still where its pickles look.
 """
@@ -23,26 +23,26 @@ def publish(module: str, name: str, value: Any) -> None:
     setattr(sys.modules.setdefault(module, types.ModuleType(module)), name, value)
 
 
-def _record(module: str, name: str, fields: str) -> Any:
-    record = collections.namedtuple(name, fields, module=module)  # type: ignore[misc]
-    publish(module, name, record)
-    return record
+def record(module: str, name: str, fields: str) -> Any:
+    made = collections.namedtuple(name, fields, module=module)  # type: ignore[misc]
+    publish(module, name, made)
+    return made
 
 
-State = _record(
+State = record(
     "jaxcg._state",
     "State",
     "x fun jac aux gnorm nit nfev status origin estimated line search stall start history",
 )
 State.done = property(lambda state: state.status != RUNNING)
-CGState = _record("jaxcg._optax", "CGState", "count value grad failed nfev step line")
-ScaleByCGState = _record("jaxcg._scale_by_cg", "ScaleByCGState", "count line position")
-_record("jaxcg._state", "Start", "fun gnorm length")
-_record("jaxcg._state", "History", "fun gnorm step nfev")
-_record("jaxcg._search", "Search", "step short long trials repeats")
-_record("jaxcg._interpolation", "Sample", "step rise slope")
-_record("jaxcg._stall", "Stall", "best_fun best_gnorm idle phase rounds sharpness noise")
-_record(_limited_memory.__name__, "Memory", "s y inverse gamma slot")
+CGState = record("jaxcg._optax", "CGState", "count value grad failed nfev step line")
+ScaleByCGState = record("jaxcg._scale_by_cg", "ScaleByCGState", "count line position")
+record("jaxcg._state", "Start", "fun gnorm length")
+record("jaxcg._state", "History", "fun gnorm step nfev")
+record("jaxcg._search", "Search", "step short long trials repeats")
+record("jaxcg._interpolation", "Sample", "step rise slope")
+record("jaxcg._stall", "Stall", "best_fun best_gnorm idle phase rounds sharpness noise")
+record(_limited_memory.__name__, "Memory", "s y inverse gamma slot")
 publish("jaxcg._status", "Status", Status)
 publish("jaxcg._wolfe", "LineSearch", LineSearch)
 
@@ -53,19 +53,12 @@ def matches(leaves: Leaves) -> bool:
 
 
 def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
-    """The leaves of one state, under today's paths. What the format lacks comes from `like`."""
+    """The leaves of one state, under format 2's paths, as far as today's state `like` needs."""
     ring = {path: v for path, v in leaves.items() if path[:2] == ("line", "extra")}
     if ("learned", "memory", "h") in like or ("learned", "memory", "inverse") in like:
-        # The method's own part has moved to the metric. It is dropped if `auto` now keeps another.
+        # The method's pairs have moved. They are dropped if `auto` now keeps another memory.
         leaves = {path: v for path, v in leaves.items() if path not in ring}
         moved = {("learned", "memory", *path[2:]): v for path, v in ring.items()}
         if all(path in like and np.shape(v) == like[path].shape for path, v in moved.items()):
             leaves |= moved
-    new = {path: v for path, v in like.items() if path[0] == "learned"}
-    if ("stall", "sharpness") in leaves:
-        # A retry under way becomes an ordinary search, and no evidence for an audit is in yet.
-        gone = (("stall", name) for name in ("sharpness", "phase", "rounds"))
-        leaves = {path: leaves[path] for path in leaves.keys() - set(gone)}
-        evidence = (path for path in like if path[0] in ("stall", "search"))
-        new |= {path: np.zeros(like[path].shape, like[path].dtype) for path in evidence}
-    return new | leaves
+    return {path: v for path, v in leaves.items() if path[0] != "stall"}

@@ -6,10 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._formats import first
+from jaxcg._formats import first, second
 from jaxcg._formats.first import Leaves, Path
 
 _MEND = "Build `like` from the same start, method and options as the stored run."
+
+
+def is_outdated(state: Any) -> bool:
+    """Whether an optimiser's unpickled state is of an earlier format."""
+    return isinstance(state, first.CGState | first.ScaleByCGState) or isinstance(
+        getattr(state, "learned", None), second.Learned
+    )
 
 
 def refill(like: Any, stored: Any) -> Any:
@@ -18,9 +25,12 @@ def refill(like: Any, stored: Any) -> Any:
     # Every kind of state has a line, and it may lie anywhere in a larger tree.
     for root in {path[:-2] for path in wanted if path[-2:] == ("line", "gd")}:
         own, model = _under(root, found), _under(root, wanted)
-        if first.matches(own):
-            found = {path: v for path, v in found.items() if path[: len(root)] != root}
-            found |= {(*root, *path): v for path, v in first.upgraded(own, model).items()}
+        if is_first := first.matches(own):
+            own = first.upgraded(own, model)
+        if is_first or second.matches(own):
+            own = second.upgraded(own, model)
+        found = {path: v for path, v in found.items() if path[: len(root)] != root}
+        found |= {(*root, *path): v for path, v in own.items()}
     filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]
     if found:
         raise ValueError(f"The stored leaf {_name(min(found))} has no place in this run. {_MEND}")

@@ -2,16 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._base.box import Box
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.start import Frame
+from jaxcg._space.box import Box
 
 _BOTH_WAYS = (
     "For SciPy's [(min0, max0), (min1, max1)], write bounds=(jnp.array([min0, min1]), "
@@ -33,7 +34,7 @@ def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
         return None
     whole, fixed = (x, {}) if frame is None else (frame.around(x), frame.fixed)
     lower, upper = (
-        [bound for i, bound in enumerate(_spread(side, whole, "x0")) if i not in fixed]
+        [bound for i, bound in enumerate(spread(side, whole, "x0")) if i not in fixed]
         for side in bounds
     )
     with_paths, structure = jax.tree.flatten_with_path(x)
@@ -43,7 +44,7 @@ def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
     ]
     if _make_sense_as_pairs(bounds):
         message = "These bounds are read as (lower, upper), but could be SciPy's pairs. "
-        warnings.warn(message + _BOTH_WAYS, stacklevel=4)
+        warnings.warn(message + _BOTH_WAYS, stacklevel=5)
     return Box(*(jax.tree.unflatten(structure, side) for side in zip(*checked, strict=True)))
 
 
@@ -85,21 +86,28 @@ def _are_intervals(*pairs: Any) -> bool:
     return all(a <= b for a, b in ends) and any(a < b for a, b in ends)
 
 
-def _spread(side: Any, node: Any, name: str) -> list[Any]:
-    """A bound for each leaf of `node`, from a tree or a prefix of it."""
-    if side is None or jax.tree_util.all_leaves([side]) or jax.tree_util.all_leaves([node]):
-        return [side] * len(jax.tree.leaves(node))
+def spread(
+    prefix: Any,
+    node: Any,
+    name: str,
+    option: str = "bounds",
+    is_leaf: Callable[[Any], bool] = lambda _: False,
+) -> list[Any]:
+    """An option's value for each leaf of `node`, from a tree or a prefix of it."""
+    is_whole = prefix is None or is_leaf(prefix) or jax.tree_util.all_leaves([prefix])
+    if is_whole or jax.tree_util.all_leaves([node]):
+        return [prefix] * len(jax.tree.leaves(node))
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda v: v is not node)
     try:
-        parts = structure.flatten_up_to(side)  # type: ignore[attr-defined]
+        parts = structure.flatten_up_to(prefix)  # type: ignore[attr-defined]
     except ValueError as error:
         raise ValueError(
-            f"The bounds of {name} must be None, a number, or a tree like it: {error}"
+            f"The {option} of {name} must be None, a single value, or a tree like it: {error}"
         ) from None
     return [
-        bound
+        value
         for part, (path, child) in zip(parts, children, strict=True)
-        for bound in _spread(part, child, name + jax.tree_util.keystr(path))
+        for value in spread(part, child, name + jax.tree_util.keystr(path), option, is_leaf)
     ]
 
 

@@ -14,63 +14,61 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._base import shards, vectors, xla
-from jaxcg._base.box import Box
-from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Tree, combine
+from jaxcg._problem import hessian
 from jaxcg._problem.objective import Objective, Point
+from jaxcg._space.space import Space
 
 
-def differentiable(objective: Objective, solution: Point, success: Array) -> Point:
-    """`solution` itself, with derivatives in the objective's constants."""
-    return _attach(*_explicit(objective), solution, success)
+class _Equation(NamedTuple):
+    """`∇f = 0`, in the coordinates `u` of a chart. Both functions take `(constants, u)`."""
+
+    evaluate: Callable[[list[Any], Tree], Point]
+    idle: Callable[[list[Any], Tree], Tree] | None  # the part of u that f does not depend on
+    curved: tuple[int, ...]  # the leaves on manifolds
 
 
-def _explicit(objective: Objective) -> tuple[Callable[[list[Any], Tree], Point], list[Any]]:
-    """`(constants, x) -> Point`, and the constants."""
-    constants, structure = jax.tree.flatten(objective)
-    return lambda constants, x: jax.tree.unflatten(structure, constants)(x), constants
+def differentiable(objective: Objective, space: Space, solution: Point, success: Array) -> Point:
+    """`solution` itself, with derivatives in the constants of the objective and of the space."""
+    if not space.is_constrained:
+        constants, structure = jax.tree.flatten(objective)
+        plain = _Equation(lambda c, x: jax.tree.unflatten(structure, c)(x), None, ())
+        return _attach(plain, constants, solution, success)
 
-
-def in_box(objective: Objective, box: Box, solution: Point, success: Array) -> Point:
-    """The same within bounds: a held unknown follows its bound, and the rest stay stationary."""
-    x, g, fixed = lax.stop_gradient((solution.x, solution.g, box))
-
-    def side(low: Array, high: Array, x: Array, g: Array) -> Array:
-        on_low, on_high = x.real == low, x.real == high
-        return jnp.where(
-            on_high & (g.real < 0), 1, jnp.where(on_low & ((g.real > 0) | on_high), -1, 0)
-        )
-
-    def place(side: Array, low: Array, high: Array, free: Array) -> Array:
-        return jnp.where(side == 0, free, jnp.where(side < 0, low, high).astype(free.dtype))
-
-    sides = jax.tree.map(side, *fixed, x, g)
-    extras, structure = jax.tree.flatten((sides, box))
-    as_traced, constants = _explicit(objective)
-    own = len(constants)
+    x, g, fixed = lax.stop_gradient((solution.x, solution.g, space))
+    chart, centre = fixed.chart(x, g)
+    # A gradient may not be finite on a boundary, so f is looked at from just inside.
+    inward = vectors.subtract(fixed.interior(x, jnp.ones((), bool)), x)
+    constants, structure = jax.tree.flatten((objective, space, chart, centre, inward))
 
     def evaluate(constants: list[Any], u: Tree) -> Point:
-        sides, box = jax.tree.unflatten(structure, constants[own:])
-        point = as_traced(constants[:own], jax.tree.map(place, sides, *box, u))
-        # A held unknown gets a row of the identity in the Hessian.
-        return point._replace(
-            g=jax.tree.map(lambda s, g, u: jnp.where(s == 0, g, u), sides, point.g, u)
-        )
+        objective, space, chart, _, inward = jax.tree.unflatten(structure, constants)
+        x, pull_back = jax.vjp(lambda u: space.place(chart, u), u)
+        point = objective(combine((1, x), (1, inward)))
+        return point._replace(x=u, g=optax.tree.conj(pull_back(optax.tree.conj(point.g))[0]))
 
-    point = _attach(evaluate, [*constants, *extras], solution, success)
-    # It adds 0, whose derivative is NaN after a failure.
-    placed = jax.tree.map(place, sides, *box, x)
-    return point._replace(x=combine((1, placed), (1, vectors.subtract(point.x, x))))
+    def idle(constants: list[Any], u: Tree) -> Tree:
+        _, space, chart, centre, _ = jax.tree.unflatten(structure, constants)
+        return space.idle(chart, centre, u)
+
+    equation = _Equation(evaluate, idle, space.whole_leaves())
+    point = _attach(equation, constants, solution._replace(x=centre), success)
+    # Both differences are 0. The second has a NaN derivative after a failure, even at a bound.
+    placed, moved = space.place(chart, point.x), vectors.subtract(point.x, centre)
+    change = vectors.subtract(placed, lax.stop_gradient(placed))
+    change = jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(x), v, 0), change, placed)
+    return point._replace(x=combine((1, x), (1, change), (0, moved)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(evaluate: Any, constants: list[Any], solution: Point, success: Array) -> Point:
+def _attach(equation: _Equation, constants: list[Any], solution: Point, success: Array) -> Point:
     return solution
 
 
-def _attach_jvp(evaluate: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    constants, _, success = primals
-    solution = _attach(evaluate, *primals)  # not the bare value, so that higher orders are right
+def _attach_jvp(equation: _Equation, primals: Any, tangents: Any) -> tuple[Point, Point]:
+    (constants, _, success), evaluate = primals, equation.evaluate
+    solution = _attach(equation, *primals)  # not the bare value, so that higher orders are right
     x = solution.x
     # Fixed data may have an infinite derivative, which even a tangent of 0 would turn into NaN.
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
@@ -80,7 +78,8 @@ def _attach_jvp(evaluate: Any, primals: Any, tangents: Any) -> tuple[Point, Poin
 
     # By the envelope theorem, this is already the whole change of the minimum.
     _, direct = jax.jvp(at_fixed_x, ({i: constants[i] for i in moving},), (moving,))
-    dx = _solve_hessian(lambda x: evaluate(constants, x).g, x, combine((-1, direct.g)), success)
+    gradient = _regular_gradient(equation, constants, x)
+    dx = hessian.solve(gradient, x, combine((-1, direct.g)), success)
     _, through_x = jax.jvp(lambda x: evaluate(constants, x).aux, (x,), (dx,))
 
     def total(direct: Array, through_x: Array) -> Array:
@@ -95,6 +94,31 @@ def _attach_jvp(evaluate: Any, primals: Any, tangents: Any) -> tuple[Point, Poin
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
+def _regular_gradient(equation: _Equation, constants: list[Any], u: Tree) -> Callable[[Tree], Tree]:
+    """The gradient, with a spring on the idle coordinates, so that its derivative is regular."""
+    idle, (leaves, structure) = equation.idle, jax.tree.flatten(u)
+    if idle is None:
+        return lambda u: equation.evaluate(constants, u).g
+    stiffness: list[Any] = [1] * len(leaves)
+    if equation.curved:  # no diagonal can part those from the others, so they must be as stiff
+        fixed, at = lax.stop_gradient((constants, u))
+        probes = enumerate(jax.tree.leaves(vectors.scrambled(at)))
+        probe = [v if i in equation.curved else vectors.zeros_like(v) for i, v in probes]
+        times = hessian.linearised(lambda u: optax.tree.conj(equation.evaluate(fixed, u).g), at)
+        image = jax.tree.leaves(times(jax.tree.unflatten(structure, probe)))
+        for i in equation.curved:
+            stiffness[i] = vectors.largest(image[i])
+
+    def gradient(u: Tree) -> Tree:
+        parts = (
+            jax.tree.leaves(v) for v in (equation.evaluate(constants, u).g, idle(constants, u))
+        )
+        sums = [combine((1, g), (k, v)) for k, g, v in zip(stiffness, *parts, strict=True)]
+        return jax.tree.unflatten(structure, sums)
+
+    return gradient
+
+
 def _if_solved(success: Array, tangent: Array) -> Array:
     """The tangent, or NaN. In reverse, a value that nothing uses spoils no other's derivative."""
 
@@ -105,80 +129,3 @@ def _if_solved(success: Array, tangent: Array) -> Array:
         return jnp.where(v == 0, v, forward(_, v))
 
     return lax.custom_linear_solve(lambda v: v, tangent, forward, backward)
-
-
-def _solve_hessian(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
-    """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and `H` is positive definite."""
-
-    # JAX transposes complex maps without conjugating, so it is conj(H·) that is symmetric.
-    symmetric = _linearised(lambda x: optax.tree.conj(gradient(x)), x)
-
-    def solve(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
-        def hessian(v: Tree) -> Tree:
-            return optax.tree.conj(operator(v))
-
-        solution, solved = _linear_cg(hessian, optax.tree.conj(rhs), success)
-        # A singular system can be solvable for this right-hand side, but not for a random one.
-        _, regular = _linear_cg(hessian, _random_like(rhs), success)
-        return combine((jnp.where(solved & regular, 1.0, jnp.nan), solution))
-
-    def backward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
-        return optax.tree.where(vectors.largest(rhs) == 0, rhs, solve(operator, rhs))
-
-    # JAX transposes a linear solve only if every leaf of its right-hand side is a tangent, and a
-    # leaf whose gradient ignores the constants is not. Adding a zero tangent makes it one.
-    zero = sum(jnp.sum(0 * v).real.astype(jnp.float32) for v in jax.tree.leaves(b))
-    b = jax.tree.map(lambda v: v + jnp.asarray(zero).astype(v.real.dtype).astype(v.dtype), b)
-    return lax.custom_linear_solve(symmetric, optax.tree.conj(b), solve, backward, symmetric=True)
-
-
-def _linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
-    """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
-    equations = xla.equations(jax.make_jaxpr(gradient)(x))
-    if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
-        pullback = jax.vjp(gradient, x)[1]
-        return lambda v: pullback(v)[0]
-    return jax.linearize(gradient, x)[1]
-
-
-def _random_like(tree: Tree) -> Tree:
-    noise = optax.tree.random_like(jax.random.key(0), tree)
-    return optax.tree.add(vectors.zeros_like(tree), noise)  # keeps the sharding
-
-
-class _Iterate(NamedTuple):
-    x: Tree
-    residual: Tree
-    direction: Tree
-    rr: Array
-    positive: Array
-    steps: Array
-
-
-def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple[Tree, Array]:
-    """`H⁻¹b`, and whether it was found with positive curvature all the way.
-
-    `jax.scipy.sparse.linalg.cg` reports neither a miss nor negative curvature.
-    """
-    eps, size = vectors.epsilon(b), vectors.norm(b)
-    b = combine((1 / jnp.where(size > 0, size, 1), b))
-    most_steps = 200 + 20 * jnp.minimum(vectors.count(b, jnp.int32), 50_000)
-
-    def goes_on(it: _Iterate) -> Array:
-        return (it.rr > eps**1.7) & it.positive & (it.steps < most_steps)
-
-    def step(it: _Iterate) -> _Iterate:
-        image = hessian(it.direction)
-        curvature = dot(it.direction, image)
-        alpha = it.rr / curvature
-        residual = combine((1, it.residual), (-alpha, image))
-        rr = dot(residual, residual)
-        x = combine((1, it.x), (alpha, it.direction))
-        direction = combine((1, residual), (rr / it.rr, it.direction))
-        return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
-
-    first = _Iterate(vectors.zeros_like(b), b, b, dot(b, b), wanted, jnp.int32(0))
-    last = shards.while_loop(goes_on, step, first)
-    # The recurrence goes on shrinking after the true residual has stopped.
-    error = vectors.norm(vectors.subtract(hessian(last.x), b))
-    return combine((size, last.x)), last.positive & (error <= 10 * eps**0.5)

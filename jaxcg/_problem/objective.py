@@ -153,6 +153,12 @@ def trace_preconditioner(
         return Given(_to_run(given, record(call, [], inputs)))
 
 
+def trace_function(function: Callable[..., Any], name: str, *inputs: Array) -> Traced:
+    """Another function of the user's, for arrays like these."""
+    with _explained(name):
+        return _to_run(function, record(lambda _, inputs: function(*inputs), [], list(inputs)))
+
+
 def _to_run(function: Any, traced: Traced) -> Traced:
     if not cache.is_staging():
         traced = shareable(traced)

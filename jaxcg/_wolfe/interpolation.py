@@ -17,6 +17,26 @@ class Sample(NamedTuple):
     rise: Array  # φ(step) − φ(0); infinite where f or its gradient is not finite
     slope: Array
 
+    @property
+    def bend(self) -> Array:
+        """How much the slope has risen from the origin; 1 at a stationary point."""
+        return 1 + self.slope
+
+    @property
+    def trapezoid(self) -> Array:
+        """The rise that the two slopes predict, which is exact on a parabola."""
+        return self.step * (self.slope - 1) / 2
+
+    @property
+    def error(self) -> Array:
+        """Of that prediction."""
+        return self.rise - self.trapezoid
+
+    @property
+    def excess(self) -> Array:
+        """The rise beyond what the larger slope allows. It is positive on no convex line."""
+        return self.rise - self.step * jnp.maximum(self.slope, -1)
+
 
 def rise_between(a: Sample, b: Sample, noise: Array) -> Array:
     """`φ(b) − φ(a)`, from the slopes if the values agree with them as far as rounding shows.

@@ -1,76 +1,74 @@
-"""Trials that are made to measure a line's curvature, before any search along it.
+"""Trials that measure the curvature of a line, and are not meant as steps.
 
-Only curvature tells the scale of a step whatever the units and wherever the origin. A line with no
-earlier one to go by opens with a tiny trial, and jumps to where its slope would vanish. A line of
-an audit has a minimum too near to evaluate, so its trial overshoots until the values rise clear of
-their noise, and the minimum is interpolated.
+Each function takes the `outcome` of the ordinary search on the trial, and may overrule it.
 """
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import xla
-from jaxcg._wolfe import bracket
-from jaxcg._wolfe.bracket import INTERPOLATED, SEARCHING, Search, Slack
-from jaxcg._wolfe.conditions import LineSearch
 from jaxcg._wolfe.interpolation import Sample
+from jaxcg._wolfe.search import FAILED, FARTHEST_TAU, INTERPOLATED, SEARCHING, Limits, Search
 
-# An audit's first line must also show by its values that it is smooth.
-NONE, OPENING, AUDIT, FIRST_AUDIT = range(4)
-_MOST_PROBES = 6
-# A slope this many times the origin's shows a minimum nearby. At a kink the two are alike.
-SHARP = 12
+Outcome = tuple[Array, Search]
+
+# A probe whose slope has risen by this much is long enough to count as an ordinary trial.
+_LONG_PROBE = 0.25
+# A slope that has risen by this much shows a minimum close by, whatever the shape beyond it.
+_SHARP_BEND = 12
+# A line is smooth if its parabola's error is below this share of its rise above the tangent.
+_SMOOTH = 0.1
+# An overshoot is tried again, so many times at most, if it changed f by less than the first
+# multiple of its goal, or by more than the second on a line that is not smooth.
+_MOST_RESIZES, _TOO_SHORT, _TOO_LONG = 6, 0.25, 30
+# A measurement that far off its goal says little of the right size.
+_LARGEST_RESIZE = 1e4
 
 
-def judge(
-    settings: LineSearch, search: Search, trial: Sample, slack: Slack, may_interpolate: Array
-) -> tuple[Array, Search]:
-    """`bracket.judge`, for a trial that may be a probe."""
-    verdict, after = bracket.judge(settings, search, trial, slack, may_interpolate)
-    finite, bend = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope), 1 + trial.slope
+def opening(aim: Array, search: Search, trial: Sample, limits: Limits, outcome: Outcome) -> Outcome:
+    """After a tiny first trial, go as far as its curvature suggests, within the search's reach."""
+    probing = jnp.isfinite(trial.rise) & (search.reach > 0) & (trial.bend < _LONG_PROBE)
+    share = aim * (trial.step / search.reach) / jnp.abs(trial.bend)
+    # Most digits of so small a bend are rounding, which must not steer the run.
+    share = jnp.exp2(jnp.round(8 * jnp.log2(share)) / 8)
+    jump = jnp.clip(search.reach * share, 2 * trial.step, search.reach)
+    again = search._replace(step=jnp.maximum(jump, limits.shortest), reach=-search.reach)
+    return optax.tree.where(probing & (trial.step < limits.longest), (SEARCHING, again), outcome)
 
-    # Where the line curves down, this is the length over which its slope doubles.
-    share = settings.aim * (trial.step / search.goal) / jnp.abs(bend)
-    # So short a probe leaves few digits. Coarse steps keep its rounding out of the iterates.
-    jump = jnp.clip(
-        search.goal * jnp.exp2(jnp.round(8 * jnp.log2(share)) / 8), 2 * trial.step, search.goal
-    )
-    jumps = (search.probe == OPENING) & finite & (bend < 0.25) & (trial.step < search.longest)
 
-    misfit = jnp.abs(trial.rise - trial.step * (trial.slope - 1) / 2)
-    first = search.probe == FIRST_AUDIT
-    smooth = (bend > 1 / 3) & (
-        misfit <= jnp.where(first, slack.noise, slack.blur) + 0.1 * trial.step * bend
-    )
-    energy = jnp.where(finite, trial.step * (1 + jnp.abs(trial.slope)), jnp.inf)
-    faint = jnp.where(
-        first, energy < 8 * slack.noise + search.goal / 30, (bend < 2) & (energy < search.goal / 4)
-    )
-    faint &= trial.step < search.longest
-    # Values that defy the slopes show a kink or unknown noise. Further out, only noise fades.
-    ample = 30 * (search.goal + slack.blur)
-    defiant = first & (misfit > slack.noise + 0.1 * energy) & (trial.slope < SHARP)
-    defiant &= (energy < ample) & (trial.step < search.longest) & ~faint
-    wild = ~smooth & (energy > 500 * ample) & (trial.step > 4 * search.shortest)
-    resizes = (search.probe >= AUDIT) & (faint | defiant | wild) & (search.probes < _MOST_PROBES)
-    by_bend = jnp.sqrt(search.goal / jnp.where(finite, trial.step * jnp.abs(bend), jnp.inf))
-    resized = trial.step * jnp.clip(jnp.minimum(by_bend, search.goal / trial.step), 1e-4, 1e4)
-    resized = jnp.where(defiant, 16 * trial.step, resized)
-    measured = (search.probe >= AUDIT) & smooth & ~faint & (trial.step / bend <= search.longest)
-    if slack.straight is not None:  # evidence must come from one straight line
-        measured &= jnp.maximum(trial.step / bend, trial.step) < slack.straight
+def overshooting(
+    goal: Array, exact: Array, search: Search, trial: Sample, limits: Limits, outcome: Outcome
+) -> Outcome:
+    """Find the line's minimum from a trial so long that it changes `f` by about `goal`, if not 0.
 
+    Near a minimum a step is lost in rounding, but the parabola through a longer one is not. If the
+    origin is `exact` and the line is no parabola, `f` has a kink or is noisier than was thought.
+    """
+    h, bend, (verdict, after) = trial.step, trial.bend, outcome
+    measuring = (goal > 0) & (search.short.step == 0) & (search.trials < _MOST_RESIZES)
+    smooth = jnp.abs(trial.error) <= limits.cancellation + _SMOOTH * h * bend
+    convex = (bend > _SHARP_BEND) & (trial.error > 0) & (trial.excess < limits.cancellation)
+    straight = measuring & (limits.shortfall == 0)
+
+    rough = straight & exact & (after.long.step == h) & ~smooth & (trial.error > 0)
+    found = straight & (smooth | convex) & (bend > 1 / FARTHEST_TAU) & (h / bend <= limits.longest)
+    verdict = jnp.where(found, INTERPOLATED, jnp.where(rough, FAILED, verdict))
+    after = after._replace(step=jnp.where(found, h / bend, after.step))
+
+    finite = jnp.isfinite(trial.rise)
+    change = jnp.where(finite, h * (1 + jnp.abs(trial.slope)), jnp.inf)
+    has_room = (h < limits.longest) & (4 * h < search.long.step)
+    too_short = (change < _TOO_SHORT * goal) & (bend < _SHARP_BEND) & has_room
+    # A shorter trial tells the curves of a smooth f from noise.
+    doubtful = rough & (trial.excess > limits.cancellation) & jnp.isinf(search.long.step)
+    too_long = ((~smooth & (change > _TOO_LONG * goal)) | doubtful) & (h > 4 * limits.shortest)
+    factor = jnp.minimum(jnp.sqrt(goal / jnp.where(finite, h * jnp.abs(bend), jnp.inf)), goal / h)
+    step = h * jnp.clip(factor, 1 / _LARGEST_RESIZE, jnp.where(too_long, 0.25, _LARGEST_RESIZE))
+    step = jnp.minimum(step, jnp.sqrt(h) * jnp.sqrt(search.long.step))
     again = search._replace(
-        step=jnp.maximum(jnp.where(jumps, jump, resized), search.shortest),
-        trials=after.trials,
-        probes=search.probes + 1,
-        probe=jnp.where(jumps, NONE, search.probe),
+        step=jnp.maximum(step, limits.shortest),
+        trials=search.trials + 1,
+        long=optax.tree.where(too_long, trial, search.long),
     )
-    repeats = (jumps | resizes) & (after.trials.astype(bend.dtype) < settings.max_trials)
-    repeats, measured = xla.computed_once(repeats, measured)
-    after = after._replace(
-        step=jnp.where(measured, trial.step / bend, after.step), probe=jnp.zeros_like(search.probe)
-    )
-    verdict = jnp.where(measured, INTERPOLATED, jnp.where(repeats, SEARCHING, verdict))
-    return verdict, optax.tree.where(repeats & ~measured, again, after)
+    resizes = measuring & (too_short | too_long)
+    return optax.tree.where(resizes, (SEARCHING, again), (verdict, after))

@@ -11,7 +11,8 @@ from jax import Array
 from jaxcg._base import bundle
 from jaxcg._base.checks import Number
 from jaxcg._base.vectors import Tree, combine, dots, subtract
-from jaxcg._metric.step import IDENTITY, Memory, Step
+from jaxcg._preconditioner.memory import IDENTITY, Memory
+from jaxcg._space.space import Secant, Space
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 
@@ -129,10 +130,9 @@ def three_term(state: MethodState, g: Tree, p: Products, beta: Array, eta: Array
     return two._replace(d=d, gd=two.gd - eta * p.gy, dd=dd)
 
 
-def step_of(state: MethodState, g: Tree) -> Step:
-    """The step that led to the gradient `g`, as a metric learns from it."""
-    y, dy = subtract(g, state.g), state.slope - state.gd
-    return Step(state.alpha, state.d, y, state.gd, dy, afresh=state.age <= 1)
+def secant_of(state: MethodState, g: Tree) -> Secant:
+    """The step that led to the gradient `g`, as a preconditioner learns from it."""
+    return Secant(state.alpha, state.d, subtract(g, state.g), state.slope - state.gd, state.dd)
 
 
 _STATIC = {"static": True}
@@ -159,6 +159,8 @@ class Method:
     _memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
     _reads_z0: bool = dataclasses.field(default=False, metadata=_STATIC)
     _restarts: bool = dataclasses.field(default=False, metadata=_STATIC)  # by a rule of its own
+    # Whether it is as good as linear CG on a quadratic, in the presence of rounding too.
+    _is_conjugate: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def params(self) -> dict[str, Number]:
@@ -175,11 +177,15 @@ class Method:
         """The state with the next direction, by the bare formula."""
         if self._memory is None:
             return self._formula(state, g)
-        extra, z = self._memory.learn(state.extra, step_of(state, g), IDENTITY, g)
+        afresh = jnp.asarray(state.age <= 1)
+        step = secant_of(state._replace(dd=-state.gd), g)
+        extra, z = self._memory.learn(
+            self._memory.restart(state.extra, afresh, afresh), step, IDENTITY, g
+        )
         return state._replace(g=g, d=combine((-1, z)), extra=extra)
 
     def _formula(self, state: MethodState, g: Tree) -> MethodState:
-        """`update` as the solver calls it, which keeps the memory with the rest of the metric."""
+        """`update` as the solver calls it, which keeps the memory in the preconditioner."""
         params = {k: jnp.asarray(v).astype(state.alpha.dtype) for k, v in self.params.items()}
         return self._rule(state, g, **params)._replace(g=g)
 
@@ -205,7 +211,7 @@ def from_update(
         init: Maps `x` to the first `state.extra`, for a method that remembers more.
         line_search: Its default search.
         preconditionable: Whether `update` honours `state.z`. It must then also set `gg`, `gd` and
-            `dd`, in the preconditioner's metric.
+            `dd`, in the preconditioner's inner product.
         unit_step: Whether its direction is scaled so that `α = 1` is the step to try first.
         **params: Its numbers, which are traced.
     """
@@ -219,14 +225,14 @@ def from_update(
 def from_algebra(
     *args: Any, reads_z0: bool = False, restarts: bool = False, **options: Any
 ) -> Method:
-    """`from_update` for an update that does only vector algebra: it suits any layout and metric."""
+    """`from_update` for an update that does only vector algebra: any layout and `z` suit it."""
     method = from_update(*args, preconditionable=True, **options)
     return dataclasses.replace(method, _any_layout=True, _reads_z0=reads_z0, _restarts=restarts)
 
 
-def bundler_for(method: Method, x: Tree, share: float = 0) -> bundle.Bundler | None:
+def bundler_for(method: Method, space: Space, x: Tree, share: float = 0) -> bundle.Bundler | None:
     """How to bundle the leaves of `x`, if there are any to join and the method allows it."""
-    return bundle.bundler(x, share) if method._any_layout else None
+    return bundle.bundler(x, share, space.whole_leaves()) if method._any_layout else None
 
 
 def from_beta(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import bowl, rosenbrock
+from helpers import bowl, every_method, rosenbrock
 from jax.experimental.ode import odeint
 
 import jaxcg
@@ -89,7 +89,7 @@ def test_derivative_through_a_scan_over_step():
     assert jax.grad(x)(8.0) == pytest.approx(1 / 12 - 2)
 
 
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_learning_rate_can_be_tuned_by_its_gradient(method):
     def final_loss(rate):
         opt = jaxcg.cg(method, learning_rate=rate)
@@ -122,13 +122,13 @@ def test_callback_is_neither_dropped_nor_repeated():
 
 
 @pytest.mark.parametrize(("method", "n"), [("auto", 4), ("auto", 100), ("wfr", 4)])
-def test_accelerators_get_one_loop_and_no_host_call(method, n):
+def test_accelerators_get_two_loops_and_no_host_call(method, n):
     def solve(x):
         return jaxcg.solve(lambda p: rosenbrock(p[0]) + p[1] ** 2, (x, 1.0), method).x
 
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(n))
     text = exported.mlir_module()
-    assert text.count("stablehlo.while") == 1 and "callback" not in text
+    assert text.count("stablehlo.while") == 2 and "callback" not in text
     assert "xla_cpu" not in text and not re.search(
         r"stablehlo\.(case|if)", text.partition("stablehlo.while")[2]
     )

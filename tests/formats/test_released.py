@@ -14,7 +14,7 @@ import numpy as np
 import optax
 import pytest
 from data.write_checkpoints import OPTIMISERS, SOLVES, loss, update
-from helpers import bowl
+from helpers import bowl, every_method
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxcg
@@ -50,7 +50,8 @@ def test_solver_state_opens_whole_and_goes_on(read, name):
 
     result = jaxcg.solve(f, stored, method, **options)
     assert result.success and all(np.allclose(v, 0.5) for v in jax.tree.leaves(result.x))
-    if method != "auto":  # whose choice may improve
+    # The choice of `auto` may improve, and a search under way may begin again.
+    if method != "auto" and "search" not in name:
         later = jaxcg.step(f, jaxcg.step(f, stored, method), method)
         np.testing.assert_allclose(later.x, notes["later"], rtol=1e-9)
 
@@ -104,7 +105,7 @@ def test_stored_solver_state_opens(method, n):
 
 
 @pytest.mark.parametrize("rate", [None, 0.05])
-@pytest.mark.parametrize("method", ["auto", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "wfr"]))
 def test_stored_optimiser_state_opens(method, rate):
     opt = jaxcg.cg(method, rate)
     params, state = restore(f"cg {method} {rate}", (jnp.zeros(3), opt.init(jnp.zeros(3))))

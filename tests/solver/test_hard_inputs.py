@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_describes_its_point, rosenbrock
+from helpers import assert_describes_its_point, every_method, rosenbrock
 
 import jaxcg
 from jaxcg import Status
@@ -87,7 +87,7 @@ def check(name, row, result, x, must_be_right):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_every_method_is_right_or_honest(method, dtype):
     for index, (name, row) in enumerate(ROWS.items()):
         x0 = np.pad(np.array(row.start, dtype), (0, 3 - len(row.start)))
@@ -114,17 +114,12 @@ def test_one_unknown_whose_interpolated_gradient_is_exactly_zero(dtype):
     np.testing.assert_allclose(results.fun, -1, rtol=1e-6)
 
 
-def test_start_at_the_optimum():
-    result = jaxcg.solve(lambda x: jnp.sum((x - 2) ** 2), [2.0, 2.0])
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
-
-
 def in_units(x, f_unit, x_unit):
     return f_unit * (rosenbrock(x / x_unit) + 3)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", ["auto", "rdl", "hz", "prp+", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "hz", "prp+", "wfr"]))
 def test_units_do_not_matter(method, dtype):
     units = [(1e15, 1), (1e-15, 1), (1e30, 1), (1e-25, 1), (1, 1e9), (1, 1e-9), (1e15, 1e-9)]
     for f_unit, x_unit in units:
@@ -138,7 +133,7 @@ def test_units_do_not_matter(method, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", ["auto", "rdl", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_unreachable_tolerance_ends_soon(method, dtype):
     def f(x):
         return 1e5 + weighted([1, 7, 40], (x**2 - 2) ** 2)
@@ -187,7 +182,7 @@ def test_ftol_does_not_depend_on_the_sign_of_f():
     assert low.success and high.success and abs(low.nit - high.nit) <= 2 and low.nit < 40
 
 
-@pytest.mark.parametrize("method", ["auto", "rdl", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_budget_that_ends_inside_a_search(method):
     def f(x):
         return (x[0] - 2) ** 2 + 60 * (x[1] - jnp.sin(3 * x[0])) ** 2

@@ -9,6 +9,7 @@ import pytest
 from helpers import (
     assert_describes_its_point,
     bowl,
+    every_method,
     quadratic,
     rosenbrock,
     spd_matrix,
@@ -75,10 +76,10 @@ def test_trials_are_bounded():
 
     result = jaxcg.solve(cliff, 0.9, "rdl", line_search=line_search.weak(max_trials=5))
     assert result.status == jaxcg.Status.LINE_SEARCH_FAILED
-    assert result.nfev <= 1 + 3 * 5  # the search and the two halves of its audit
+    assert result.nfev <= 1 + 3 * 5  # the search and the check after it
 
 
-@pytest.mark.parametrize("method", ["auto", "dk", "prp+"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "dk", "prp+"]))
 def test_interpolation_takes_one_evaluation_per_iteration(method):
     def f(x):
         return jnp.sum(jnp.diff(x) ** 2) + 0.01 * jnp.sum(jnp.cosh(x - jnp.sin(jnp.arange(300.0))))
@@ -109,7 +110,7 @@ def test_value_at_a_short_interpolated_step_is_exact_on_a_cubic():
     state = jaxcg.solve(
         f, state._replace(search=state.search._replace(step=jnp.ones(()))), maxfev=3
     ).state
-    assert state.estimated and state.line.alpha < 0.6
+    assert state.descent.estimated and state.line.alpha < 0.6
     np.testing.assert_allclose(state.line.f, f(state.origin), rtol=0, atol=1e-13)
 
 

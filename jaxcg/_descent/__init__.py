@@ -1,0 +1,1 @@
+"""The inner loop: conjugate gradients under a line search."""

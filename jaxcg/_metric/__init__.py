@@ -1,1 +1,0 @@
-"""The metric: steps `(s, y)` in, `g -> Hg` out. It knows no β and no search."""

@@ -1,0 +1,104 @@
+"""The scale of each unknown, learned from how far it moves and how much its gradient changes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import loops, vectors
+from jaxcg._base.vectors import Tree, dots, entrywise
+from jaxcg._space.space import Secant
+
+# CG takes a new diagonal, and restarts, only if the present one is off by about this factor.
+# Less than that hurts evenly scaled problems.
+_WORTH_A_RESTART = 3.0
+# One step fits some diagonal exactly, whatever the Hessian, and two nearly do.
+_LEAST_SAMPLES = 3
+# A sample costs a third of a step of CG. So they get rarer, down to one step in so many.
+_LONGEST_GAP = 12
+
+
+class Diagonal(NamedTuple):
+    """A diagonal preconditioner and its evidence. In the sums, each step is scaled to `s·y = 1`."""
+
+    entries: Tree
+    ss: Tree  # Σ s², or None if the entries are not learned
+    yy: Tree  # Σ y², which estimates the diagonal of the Hessian
+    samples: Array
+    wait: Array  # steps until the next sample, where not every step is one
+    is_learned: Array  # whether the entries have been fitted to the sums
+    overrides: Array  # whether they come from the convergence check, and replace the user's own
+
+
+class Fit(NamedTuple):
+    """How well the entries fit the sums."""
+
+    gamma: Array  # the multiple of them that fits best
+    evidence: Array  # per unknown
+    misfit: Array  # 1 if no diagonal fits better
+
+
+def blank(x: Tree, learning: bool) -> Diagonal:
+    """The identity, with no evidence."""
+    zeros, no = vectors.zeros_like(x), jnp.zeros((), bool)
+    ones, samples = entrywise(lambda v: v + 1, zeros), jnp.zeros((), vectors.scalar_dtype(x))
+    return Diagonal(ones, zeros if learning else None, zeros, samples, samples, no, no)
+
+
+def sample(diagonal: Diagonal, step: Secant) -> Diagonal:
+    """The evidence with one more step, if that shows positive curvature."""
+    weight = step.weight
+    # The past fades, ever more slowly: curvature changes most early in a run.
+    kept = jnp.where(weight > 0, 1 - 3 / (diagonal.samples + 6), 1)
+
+    def add(total: Array, v: Array, weight: Array, kept: Array) -> Array:
+        square = jnp.where(weight > 0, weight * v, 0) ** 2
+        return jnp.minimum(kept * total + square, jnp.finfo(v.dtype).max)
+
+    if diagonal.ss is not None:
+        ss = entrywise(add, diagonal.ss, step.d, scalars=(weight * step.alpha, kept))
+        diagonal = diagonal._replace(ss=ss)
+    yy = entrywise(add, diagonal.yy, step.y, scalars=(weight, kept))
+    return diagonal._replace(yy=yy, samples=diagonal.samples + jnp.where(weight > 0, 1, 0))
+
+
+def sample_sometimes(diagonal: Diagonal, step: Secant) -> Diagonal:
+    """`sample`, at the first few steps and then ever more rarely."""
+    due = diagonal.wait <= 0
+    wait = jnp.where(
+        due, jnp.minimum(jnp.floor(diagonal.samples * 0.125), _LONGEST_GAP - 1), diagonal.wait - 1
+    )
+    return loops.when(due, lambda old: sample(old, step), diagonal)._replace(wait=wait)
+
+
+def fit_of(diagonal: Diagonal) -> Fit:
+    """Compare the entries with the evidence."""
+    ss, yy, both = dots(
+        (diagonal.ss, entrywise(jnp.reciprocal, diagonal.entries)),
+        (diagonal.yy, diagonal.entries),
+        (entrywise(jnp.sqrt, diagonal.ss), entrywise(jnp.sqrt, diagonal.yy)),
+    )
+    s, y = jnp.sqrt(ss), jnp.sqrt(yy)
+    return Fit(s / y, both / vectors.count(diagonal.yy, both.dtype), s * y / both)
+
+
+def is_outdated(diagonal: Diagonal, fit: Fit) -> Array:
+    """Whether new entries are worth a restart of CG, whose conjugacy any change ruins."""
+    return (fit.misfit > _WORTH_A_RESTART) & (diagonal.samples >= _LEAST_SAMPLES)
+
+
+def fitted(diagonal: Diagonal, fit: Fit, prior: float) -> Tree:
+    """`√(Σs² / Σy²)`, drawn towards the present entries by so many steps' worth of evidence."""
+
+    def entry(old: Array, ss: Array, yy: Array, gamma: Array, weight: Array) -> Array:
+        new = jnp.sqrt(ss + weight * (gamma * old)) / jnp.sqrt(yy + weight / (gamma * old))
+        return jnp.where((new > 0) & jnp.isfinite(new), new, old)
+
+    scalars = (fit.gamma, prior * fit.evidence)
+    return entrywise(entry, diagonal.entries, diagonal.ss, diagonal.yy, scalars=scalars)
+
+
+def rescaled(diagonal: Diagonal, ratio: Array) -> Diagonal:
+    """The same evidence, for gradients that are `ratio` times as large."""
+    ss = None if diagonal.ss is None else vectors.combine((1 / ratio, diagonal.ss))
+    return diagonal._replace(ss=ss, yy=vectors.combine((ratio, diagonal.yy)))

@@ -1,0 +1,95 @@
+"""A whole BFGS matrix, self-scaled."""
+
+import dataclasses
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import loops, vectors, xla
+from jaxcg._base.flat import Flattener
+from jaxcg._base.vectors import Tree
+from jaxcg._preconditioner.memory import Base
+from jaxcg._space.space import Secant
+
+# The state that goes in, the one that comes out, and one in the making.
+_COPIES = 3
+# One step may show that H is far too small along it, but says less of the other directions.
+_MOST_GROWTH = 10
+# So few unknowns can afford a step for each eigenvalue that starts too large.
+_FEW = 16
+
+
+class Matrix(NamedTuple):
+    """The state of `Full`."""
+
+    h: Array
+    started: Array  # whether `h` counts
+    has_base: Array  # whether a multiple of the present base has been added to it
+
+
+@dataclasses.dataclass(frozen=True)
+class Full:
+    """A `Memory` of every step since the last restart, in `n²` numbers."""
+
+    name = "full"
+
+    def blank(self, x: Tree) -> Matrix:
+        n, dtype = vectors.dimension(x), vectors.scalar_dtype(x)
+        needed, available = _COPIES * n * n * dtype.itemsize, _device_bytes()
+        if needed > available:
+            raise ValueError(
+                f'memory="full" needs {needed / 2**30:,.0f} GiB for {n:,} unknowns, but the device '
+                f"has {available / 2**30:,.0f} GiB. Keep a number of steps instead: lcg(memory=11)."
+            )
+        return Matrix(jnp.zeros((n, n), dtype), *[jnp.zeros((), bool)] * 2)
+
+    def learn(self, state: Matrix, step: Secant, base: Base, g: Tree) -> tuple[Matrix, Tree]:
+        # With the pair scaled to s·y = 1, and to nothing if it shows no positive curvature.
+        layout, weight = Flattener(g), step.weight
+        curved = weight > 0
+        s = jnp.where(curved, weight * step.alpha * layout.flatten(step.d), 0)
+        y, g = jnp.where(curved, weight * layout.flatten(step.y), 0), layout.flatten(g)
+
+        def b(v: Array) -> Array:
+            return layout.flatten(base.apply(layout.restore(v)))
+
+        hy, hg = (jnp.where(state.started, v, 0) for v in xla.matrix_times(state.h, y, g))
+        by, bg = b(y), b(g)
+        # With all products in one reduction, XLA can update H afterwards without a copy.
+        yhy, ghy, yby, gby, gs = vectors.dots((y, hy), (y, hg), (y, by), (y, bg), (g, s))
+
+        # BFGS shrinks a large eigenvalue in one step, but takes many to grow a small one. So H
+        # starts on the large side, and grows by s·H⁻¹s / s·y wherever that is above 1.
+        growth = jnp.clip(step.alpha * (step.dd / step.dy), 1, _MOST_GROWTH)
+        growth = jnp.where(curved & state.has_base, growth, 1)
+        share = jnp.where(~state.started & (len(g) <= _FEW), _MOST_GROWTH, 1) / yby
+        share = jnp.where(
+            curved, jnp.where(state.has_base, 0, share), jnp.where(state.started, 0, 1)
+        )
+        h = jnp.where(state.started, growth * state.h, 0)
+        if base.is_diagonal:
+            h += jnp.eye(len(g), dtype=g.dtype) * (share * b(jnp.ones_like(g)))[None, :]
+        else:
+            eye = jnp.eye(len(g), dtype=g.dtype)
+            h = loops.when(share > 0, lambda h: h + share * jax.vmap(b)(eye), h)
+        hy, hg = growth * hy + share * by, growth * hg + share * bg
+        yhy, ghy = growth * yhy + share * yby, growth * ghy + share * gby
+
+        along = (1 + yhy) / 2
+        u = along * s - hy
+        h += s[:, None] * u[None, :] + u[:, None] * s[None, :]
+        hg += (along * gs - ghy) * s + gs * u
+        return Matrix(h, state.started | curved, state.has_base | curved), layout.restore(hg)
+
+    def restart(self, state: Matrix, new_base: Array, forget: Array) -> Matrix:
+        return Matrix(state.h, state.started & ~forget, state.has_base & ~new_base & ~forget)
+
+
+def _device_bytes() -> int:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(limit or 2**35)

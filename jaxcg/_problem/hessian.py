@@ -1,0 +1,133 @@
+"""Solving with the Hessian of `f`, from its products with vectors alone, in any units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg._base import shards, vectors, xla
+from jaxcg._base.vectors import Tree, combine, dot, entrywise
+
+# Rows within this factor of the largest count as balanced. Each round halves the logarithm of what
+# is left, so this many rounds balance any that a float can hold.
+_BALANCED, _MOST_ROUNDS = 4, 12
+# The size of a row is the largest that so many random vectors show: one alone may miss it.
+_PROBES = 4
+
+
+def solve(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
+    """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and `H` is positive definite."""
+
+    # JAX transposes complex maps without conjugating, so it is conj(H·) that is symmetric.
+    symmetric = linearised(lambda x: optax.tree.conj(gradient(x)), x)
+
+    def forward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+        def hessian(v: Tree) -> Tree:
+            return optax.tree.conj(operator(v))
+
+        def balanced(v: Tree) -> Tree:
+            return _scaled(scales, hessian(_scaled(scales, v)))
+
+        scales = _equilibrated(hessian, _random_like(rhs))
+        solution, solved = _linear_cg(balanced, _scaled(scales, optax.tree.conj(rhs)), success)
+        # A singular system can be solvable for this right-hand side, but not for a random one.
+        _, regular = _linear_cg(balanced, _random_like(rhs), success)
+        return combine((jnp.where(solved & regular, 1.0, jnp.nan), _scaled(scales, solution)))
+
+    def backward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+        return optax.tree.where(vectors.largest(rhs) == 0, rhs, forward(operator, rhs))
+
+    # JAX transposes a linear solve only if every leaf of its right-hand side is a tangent, and a
+    # leaf whose gradient ignores the constants is not. Adding a zero tangent makes it one.
+    zero = sum(jnp.sum(0 * v).real.astype(jnp.float32) for v in jax.tree.leaves(b))
+    b = jax.tree.map(lambda v: v + jnp.asarray(zero).astype(v.real.dtype).astype(v.dtype), b)
+    return lax.custom_linear_solve(symmetric, optax.tree.conj(b), forward, backward, symmetric=True)
+
+
+def linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
+    """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
+    equations = xla.equations(jax.make_jaxpr(gradient)(x))
+    if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
+        pullback = jax.vjp(gradient, x)[1]
+        return lambda v: pullback(v)[0]
+    return jax.linearize(gradient, x)[1]
+
+
+def _random_like(tree: Tree, seed: Array | int = 0) -> Tree:
+    noise = optax.tree.random_like(jax.random.key(seed), tree)
+    return optax.tree.add(vectors.zeros_like(tree), noise)  # keeps the sharding
+
+
+def _scaled(scales: Tree, v: Tree) -> Tree:
+    return entrywise(jnp.multiply, scales, v)
+
+
+def _equilibrated(hessian: Callable[[Tree], Tree], like: Tree) -> Tree:
+    """A diagonal `D` that gives the rows of `DHD` one size: Ruiz's iteration, on random probes."""
+
+    def rescale(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        scales, _, count = carry
+
+        def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            rows, k = carry
+            signs = entrywise(lambda v: v / 4 + jnp.sign(v), _random_like(like, k + 1))
+            image = _scaled(scales, hessian(_scaled(scales, signs)))
+            return entrywise(lambda a, b: jnp.maximum(a, jnp.abs(b)), rows, image), k + 1
+
+        first = (vectors.zeros_like(scales), _PROBES * count)
+        rows, _ = shards.while_loop(lambda c: c[1] < _PROBES * (count + 1), probe, first)
+        top = vectors.largest(rows)
+
+        def small(row: Array, top: Array) -> Array:
+            return ((row > 0) & (_BALANCED * row < top)).astype(row.dtype)
+
+        def rescaled(scale: Array, row: Array, top: Array) -> Array:
+            return scale / jnp.sqrt(jnp.where(small(row, top) > 0, row, top))
+
+        goes_on = vectors.largest(entrywise(small, rows, scalars=[top])) > 0
+        return entrywise(rescaled, scales, rows, scalars=[top]), goes_on, count + 1
+
+    ones = entrywise(lambda v: v + 1, vectors.zeros_like(like))
+    first = (ones, jnp.ones((), bool), jnp.int32(0))
+    return shards.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), rescale, first)[0]
+
+
+class _Iterate(NamedTuple):
+    x: Tree
+    residual: Tree
+    direction: Tree
+    rr: Array
+    positive: Array
+    steps: Array
+
+
+def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple[Tree, Array]:
+    """`H⁻¹b`, and whether it was found with positive curvature all the way.
+
+    `jax.scipy.sparse.linalg.cg` reports neither a miss nor negative curvature.
+    """
+    eps, size = vectors.epsilon(b), vectors.norm(b)
+    b = combine((1 / jnp.where(size > 0, size, 1), b))
+    most_steps = 200 + 20 * jnp.minimum(vectors.count(b, jnp.int32), 50_000)
+
+    def goes_on(it: _Iterate) -> Array:
+        return (it.rr > eps**1.7) & it.positive & (it.steps < most_steps)
+
+    def step(it: _Iterate) -> _Iterate:
+        image = hessian(it.direction)
+        curvature = dot(it.direction, image)
+        alpha = it.rr / curvature
+        residual = combine((1, it.residual), (-alpha, image))
+        rr = dot(residual, residual)
+        x = combine((1, it.x), (alpha, it.direction))
+        direction = combine((1, residual), (rr / it.rr, it.direction))
+        return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
+
+    first = _Iterate(vectors.zeros_like(b), b, b, dot(b, b), wanted, jnp.int32(0))
+    last = shards.while_loop(goes_on, step, first)
+    # The recurrence goes on shrinking after the true residual has stopped.
+    error = vectors.norm(vectors.subtract(hessian(last.x), b))
+    return combine((size, last.x)), last.positive & (error <= max(10 * eps**0.5, eps ** (1 / 3)))

@@ -1,0 +1,167 @@
+"""The method and the preconditioner of a run: the user's, or the ones that `auto` chooses."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.vectors import Tree
+from jaxcg._preconditioner.full import Full
+from jaxcg._preconditioner.memory import Memory
+from jaxcg._preconditioner.pairs import Pairs
+from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
+from jaxcg._problem.cost import Cost
+from jaxcg._problem.objective import trace_preconditioner
+from jaxcg._space.space import Space
+from jaxcg._wolfe import conditions
+from jaxcg._wolfe.conditions import LineSearch
+from jaxcg.methods import _names, dk, lcg
+from jaxcg.methods._record import Method
+
+PreconditionerArgument = Callable[[Tree, Tree], Tree] | str | None
+
+# Up to this size a whole matrix takes no more room than two dozen pairs.
+_ALWAYS_FULL = 64
+_MOST_UNKNOWNS_WITH_MEMORY = 20_000
+_SLOTS = 16
+# On a manifold, old steps lie in old tangent spaces, so a long memory misleads. But a short one
+# costs little beside the projections.
+_MOST_FULL_IF_CURVED, _SLOTS_IF_CURVED = 32, 4
+# Pairs that were asked for hold at most so many numbers, but are never fewer than two.
+_MOST_IN_PAIRS, _FEWEST_SLOTS = 2**24, 2
+# A memory may take this many times the room of the objective and of plain CG's own vectors.
+_ROOM, _OWN_VECTORS = 10, 8
+# The accuracy of a search. A quasi-Newton matrix mends an inexact step, but conjugacy needs more.
+_LOOSE, _TIGHT = 0.9, 0.1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    method: Method | None  # None for "auto"
+    line_search: LineSearch | None
+    given: Callable[[Tree, Tree], Tree] | None
+    learned: str | None = dataclasses.field(metadata={"static": True})  # "diagonal" or "auto"
+    pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
+
+    def traced(self, x: Tree, frame: Callable[[Tree], Any] = lambda x: x) -> "Request":
+        """The request with its preconditioner traced, so that it can enter a compiled program."""
+        given = self.given
+        if given is None:
+            return self
+        return dataclasses.replace(self, given=trace_preconditioner(given, x, frame))
+
+    def resolve(
+        self,
+        x: Tree,
+        space: Space,
+        cost: Callable[[], Cost] | None = None,
+        earlier: Learned | None = None,
+    ) -> tuple[Method, Preconditioner]:
+        """For unknowns like `x`. A run that has `earlier` learned something keeps its choice."""
+        method, memory = self.method, None if self.method is None else self.method._memory
+        chooses = (
+            memory is None and self.given is None and (method is None or self.learned == "auto")
+        )
+        if chooses and earlier is not None:
+            memory = _kind(earlier)
+        elif chooses:
+            memory = _affordable(x, space, cost, allow_full=self.learned != "diagonal")
+            memory = memory or (_few_pairs(x) if self.learned == "auto" else None)
+        if self.pairs is not None and (chooses or memory is not None):
+            memory = Pairs(self.pairs)
+        is_free = chooses or self.learned == "auto"
+        guess = is_free and isinstance(memory, Full)
+        diagonal = not guess if is_free else self.learned == "diagonal"
+        if method is None:
+            method = _auto(memory)
+        elif chooses:
+            method = _loosened(method)
+        if self.line_search is not None:
+            method = dataclasses.replace(method, line_search=self.line_search)
+        return method, Preconditioner(self.given, memory, diagonal, guess)
+
+
+def request(
+    method: Method | str,
+    line_search: LineSearch | str | None = None,
+    preconditioner: PreconditionerArgument = None,
+) -> Request:
+    """The checked arguments."""
+    named = _names.resolve(method)
+    search = None if line_search is None else conditions.resolve(line_search)
+    if preconditioner is None:
+        return Request(named, search, None, None)
+    is_name = isinstance(preconditioner, str)
+    if not callable(preconditioner) and not (is_name and preconditioner in ("auto", "diagonal")):
+        raise (ValueError if is_name else TypeError)(
+            'preconditioner must be a function (x, g) -> an approximation of H⁻¹g, "diagonal" or '
+            f'"auto"; got {preconditioner!r}.'
+        )
+    if named is not None and not named.preconditionable:
+        raise ValueError(
+            f"Method {named.name!r} cannot take a preconditioner. Drop it, or make the update "
+            "honour state.z and pass preconditionable=True to from_update."
+        )
+    if callable(preconditioner):
+        return Request(named, search, preconditioner, None)
+    return Request(named, search, None, preconditioner)
+
+
+def _affordable(
+    x: Tree, space: Space, cost: Callable[[], Cost] | None, allow_full: bool
+) -> Memory | None:
+    """The largest memory that costs about as little as the objective, in time and in room."""
+    n = vectors.dimension(x)
+    # A matrix would gather the unknowns.
+    allow_full &= not any(map(_may_be_sharded, jax.tree.leaves(x)))
+    allow_full &= not space.whole_leaves() or xla.is_at_most(n, _MOST_FULL_IF_CURVED)
+    if jax.export.is_symbolic_dim(n) or n == 0:  # Orbax cannot store an empty matrix
+        return None
+    if n <= _ALWAYS_FULL:
+        return Full() if allow_full else Pairs(min(2 * n, 24) + 1)
+    if cost is None or n > _MOST_UNKNOWNS_WITH_MEMORY:
+        return None
+    work, room = cost()
+    if allow_full and n * n <= min(work, _ROOM * (room + _OWN_VECTORS * n)):
+        return Full()
+    if work >= 12 * _SLOTS * n:
+        return Pairs(_SLOTS)
+    return Pairs(_SLOTS_IF_CURVED) if space.whole_leaves() else None
+
+
+def _few_pairs(x: Tree) -> Pairs | None:
+    n = vectors.dimension(x)
+    if jax.export.is_symbolic_dim(n):
+        return Pairs(_FEWEST_SLOTS)
+    return Pairs(max(_FEWEST_SLOTS, min(_SLOTS, _MOST_IN_PAIRS // (2 * n)))) if n else None
+
+
+def _loosened(method: Method) -> Method:
+    """The method with a search that asks for no more than its conditions."""
+    search = dataclasses.replace(method.line_search, accuracy=_LOOSE)
+    return dataclasses.replace(method, line_search=search)
+
+
+def _may_be_sharded(leaf: Any) -> bool:
+    sharding = jax.typeof(leaf).sharding
+    return bool(sharding.mesh.auto_axes) or any(sharding.spec)
+
+
+def _kind(learned: Learned) -> Memory | None:
+    if learned.memory is None:
+        return None
+    return Full() if hasattr(learned.memory, "h") else Pairs(len(learned.memory.inverse))
+
+
+def _auto(memory: Memory | None) -> Method:
+    accuracy = _TIGHT if memory is None else _LOOSE
+    search = conditions.approximate(1e-4, 0.9, 1e-10, accuracy=accuracy, interpolate=True)
+    method = dk() if memory is None else lcg()
+    return dataclasses.replace(
+        method, name="auto", line_search=search, _is_conjugate=True, _memory=memory
+    )

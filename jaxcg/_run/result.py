@@ -1,0 +1,96 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._base.checks import is_traced
+from jaxcg._base.status import Status, message
+from jaxcg._base.vectors import Tree
+from jaxcg._descent.state import History, State
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `solve`: a pytree, batched under `vmap`.
+
+    Attributes:
+        x: The last point, with the structure, shapes and dtypes of `x0`.
+        fun: `f(x)`.
+        jac: The gradient at `x`, as `jax.grad` gives it. Bounds and manifolds do not change it.
+        aux: The second output of `f` at `x`, or None.
+        success: Whether `status` is `Status.CONVERGED`.
+        status: A `Status`, as int32.
+        nit: The number of iterations.
+        nfev: The number of evaluations of `f`.
+        history: A `History` if one was asked for, else None.
+        state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
+        metric: What scaled the directions: "none", "given", "diagonal", "pairs" or "full".
+    """
+
+    x: Tree
+    fun: Array
+    jac: Tree
+    aux: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+    state: State | None
+    metric: str = dataclasses.field(default="none", metadata={"static": True})
+
+    @property
+    def njev(self) -> Array:
+        """The number of evaluations with a gradient, which is all of them."""
+        return self.nfev
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status. Not inside `jit`."""
+        if is_traced(self.status):
+            raise TypeError("result.message is text: read it outside jit, or use result.status.")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        run = (self.fun.dtype == np.float64, self.metric in ("pairs", "full"))
+        if np.ndim(self.status) == 0:
+            return message(Status(codes[0]), *run)
+        return "\n".join(
+            f"{count} of {counts.sum()} {Status(code).name}. {message(Status(code), *run)}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if not _is_readable(self.status) or not _is_readable(self.fun):
+            return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
+        batched = np.ndim(self.status) > 0
+        rows = {
+            "status": "batch" if batched else Status(int(self.status)).name,
+            "message": self.message,
+            "fun": _brief(self.fun),
+            "x": _brief(self.x),
+            "jac": _brief(self.jac),
+            "metric": self.metric,
+            "nit": _brief(self.nit),
+            "nfev": _brief(self.nfev),
+        }
+        lines = (f"{name:>9}: {text}".replace("\n", "\n" + 11 * " ") for name, text in rows.items())
+        return "\n".join(["jaxcg.Result", *lines])
+
+
+def _is_readable(leaf: Any) -> bool:
+    if isinstance(leaf, Array):
+        return not is_traced(leaf) and (leaf.is_fully_addressable or leaf.is_fully_replicated)
+    return isinstance(leaf, np.ndarray | np.generic)
+
+
+def _brief(tree: Tree) -> str:
+    with_paths = jax.tree.leaves_with_path(tree)
+    shown = [(path, v if _is_readable(v) else jax.typeof(v)) for path, v in with_paths[:6]]
+    with np.printoptions(threshold=8, edgeitems=2, precision=7):
+        lines = [f"{jax.tree_util.keystr(path)} {leaf}".strip() for path, leaf in shown]
+    more = [f"… and {len(with_paths) - 6} more leaves"] if len(with_paths) > 6 else []
+    return "\n".join(lines + more)

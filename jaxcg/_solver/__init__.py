@@ -1,1 +1,0 @@
-"""The loop, which joins a method, a metric, the search and the stopping rules."""

@@ -1,0 +1,1 @@
+"""Where the unknowns may lie: anywhere, in a box, or on manifolds."""

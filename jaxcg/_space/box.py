@@ -1,0 +1,176 @@
+"""Box bounds. A bound is active when its unknown is on it and the gradient pushes outward."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import vectors
+from jaxcg._base.bundle import Bundler
+from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._space.space import Secant, Space
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(Space):
+    """Two trees like `x`. Each leaf is a scalar or has the shape of its unknowns."""
+
+    lower: Tree
+    upper: Tree
+    is_constrained: ClassVar[bool] = True
+
+    def cast_for(self, x: Tree) -> "Box":
+        """The bounds as `x` can hold them, so that an unknown can equal its bound."""
+
+        def cast(bound: Array, v: Array) -> Array:
+            return vectors.widen(jnp.asarray(bound).astype(jnp.finfo(v.dtype).dtype))
+
+        return Box(jax.tree.map(cast, self.lower, x), jax.tree.map(cast, self.upper, x))
+
+    def project(self, x: Tree) -> Tree:
+        return self._map(
+            lambda low, high, x: jnp.clip(x, *vectors.cast_like((low, high), (x, x))), x
+        )
+
+    def contains(self, x: Tree) -> Array:
+        x = vectors.widen(x)
+        return self.admits(x) & ~(vectors.largest(vectors.subtract(self.project(x), x)) > 0)
+
+    def admits(self, x: Tree) -> Array:
+        in_order = jax.tree.map(lambda low, high: jnp.all(low <= high), self.lower, self.upper)
+        return jnp.stack(jax.tree.leaves(in_order)).all()
+
+    def update(self, x: Tree, d: Tree, step: Array) -> Tree:
+        return self._map(_cut_short, super().update(x, d, step), x)
+
+    def velocity(self, x: Tree, d: Tree, step: Array) -> Tree:
+        return self._map(_unless_outward, d, combine((1, x), (step, d)))
+
+    def shortfall(self, x: Tree, d: Tree, step: Array) -> Tree:
+        def beyond(low: Array, high: Array, x: Array) -> Array:
+            return jnp.where(x < low, x - low, jnp.where(x > high, x - high, 0))
+
+        return self._map(beyond, combine((1, x), (step, d)), for_complex=jnp.zeros_like)
+
+    def interior(self, x: Tree, wanted: Array) -> Tree:
+        def inside(low: Array, high: Array, x: Array) -> Array:
+            gap = jnp.where(wanted & (low < high), _least_gap(x), 0)
+            return jnp.where(x <= low, x + gap, jnp.where(x >= high, x - gap, x))
+
+        return self._map(inside, x)
+
+    def beside(self, evaluated: Tree, retracted: Callable[[], Tree]) -> Tree:
+        return retracted()
+
+    def gradient(self, x: Tree, point: Any, one_sided: Array | bool = False) -> Tree:
+        def on_leaf(low: Array, high: Array, g: Array, x: Array, beside: Array) -> Array:
+            # If f falls visibly on the way to the point beside, it is infinite on the bound.
+            visible = jnp.finfo(g.dtype).eps ** 0.5 * jnp.abs(point.fun).astype(g.dtype)
+            g = jnp.where(g * (x - beside) > visible, jnp.nan, g)
+            inward = jnp.where(x <= low, -1, jnp.where(x >= high, 1, g))
+            return jnp.where(one_sided & ~jnp.isfinite(g) & ~_is_active(low, high, x, g), inward, g)
+
+        return self._map(on_leaf, point.g, x, point.x)
+
+    def reduced(self, x: Tree, g: Tree) -> Tree:
+        return self.free(x, g, g)
+
+    def active(self, x: Tree, g: Tree) -> Array:
+        def flag(low: Array, high: Array, x: Array, g: Array) -> Array:
+            return _is_active(low, high, x, g).astype(x.dtype)
+
+        flags = self._map(flag, x, g, for_complex=jnp.zeros_like)
+        return dot(flags, flags)
+
+    def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        return self._map(
+            lambda low, high, v, x, g: jnp.where(_is_active(low, high, x, g), 0, v), v, x, g
+        )
+
+    def stationarity(self, x: Tree, g: Tree) -> Tree:
+        """`x − clip(x − g)`, without the cancellation."""
+        return self._map(lambda low, high, g, x: jnp.clip(g, x - high, x - low), g, x)
+
+    def feasible(self, x: Tree, g: Tree, d: Tree, gd: Array) -> tuple[Tree, Array]:
+        d = self._map(_unless_outward, self.free(x, g, d), x)
+        return d, dot(self.reduced(x, g), d)
+
+    def between(self, x: Tree, line: Any, g: Tree, share: Array) -> Tree:
+        def on_leaf(d: Array, old: Array, new: Array, linear: Array) -> Array:
+            return jnp.where((d == 0) & (old == 0), new, linear)  # the line kept none at a bound
+
+        return jax.tree.map(on_leaf, line.d, line.g, g, super().between(x, line, g, share))
+
+    def secant(self, origin: Tree, x: Tree, straight: Secant) -> Secant:
+        d = straight.d
+        if origin is not None:
+            taken = combine((1 / straight.alpha, vectors.subtract(x, origin)))
+            moving = self._map(_unless_outward, d, x)
+            d = jax.tree.map(lambda d, cut: jnp.where(d == 0, cut, d), moving, taken)
+        y = jax.tree.map(lambda d, y: jnp.where(d == 0, 0, y), straight.d, straight.y)
+        return straight._replace(d=d, y=y, dy=dot(d, y))
+
+    def chart(self, x: Tree, g: Tree) -> tuple[Any, Tree]:
+        """Each unknown's side: −1 or 1 if it follows its lower or upper bound, and else 0."""
+
+        def side(low: Array, high: Array, x: Array, g: Array) -> Array:
+            on_low, on_high = x.real == low, x.real == high
+            lower = on_low & ((g.real > 0) | on_high)
+            return jnp.where(on_high & (g.real < 0), 1, jnp.where(lower, -1, 0))
+
+        return jax.tree.map(side, self.lower, self.upper, x, g), x
+
+    def place(self, chart: Any, u: Tree) -> Tree:
+        def on_leaf(low: Array, high: Array, side: Array, free: Array) -> Array:
+            return jnp.where(side == 0, free, jnp.where(side < 0, low, high).astype(free.dtype))
+
+        return jax.tree.map(on_leaf, self.lower, self.upper, chart, u)
+
+    def idle(self, chart: Any, centre: Tree, u: Tree) -> Tree:
+        return jax.tree.map(lambda side, c, u: jnp.where(side == 0, 0, u - c), chart, centre, u)
+
+    def on_bundles(self, bundler: Bundler, x: Tree) -> "Box":
+        spread = functools.partial(jax.tree.map, lambda bound, v: jnp.broadcast_to(bound, v.shape))
+        return Box(bundler.join(spread(self.lower, x)), bundler.join(spread(self.upper, x)))
+
+    def _map(
+        self,
+        function: Callable[..., Array],
+        *trees: Tree,
+        for_complex: Callable[[Array], Array] = lambda v: v,
+    ) -> Tree:
+        def on_leaf(low: Array, high: Array, first: Array, *rest: Array) -> Array:
+            return (
+                for_complex(first) if jnp.iscomplexobj(first) else function(low, high, first, *rest)
+            )
+
+        return jax.tree.map(on_leaf, self.lower, self.upper, *trees)
+
+
+def _is_active(low: Array, high: Array, x: Array, g: Array) -> Array:
+    return ((x <= low) & (g > 0)) | ((x >= high) & (g < 0)) | (low == high)
+
+
+def _unless_outward(low: Array, high: Array, d: Array, x: Array) -> Array:
+    return jnp.where(((x <= low) & (d < 0)) | ((x >= high) & (d > 0)), 0, d)
+
+
+def _cut_short(low: Array, high: Array, move: Array, x: Array) -> Array:
+    """Where `x + move` cannot equal the bound, it stays inside."""
+    low, high = low.astype(x.dtype), high.astype(x.dtype)
+    move = jnp.clip(move, low - x, high - x)
+    # The barrier keeps the compiler from cancelling x, and with it the rounding.
+    landing = x + lax.optimization_barrier(move)
+    inward = jnp.where(landing < low, jnp.inf, -jnp.inf).astype(x.dtype)
+    return jnp.where((landing < low) | (landing > high), jnp.nextafter(move, inward), move)
+
+
+def _least_gap(x: Array) -> Array:
+    """The spacing of numbers at `x`; at 0, a number whose square is still in range."""
+    info = jnp.finfo(x.dtype)
+    return jnp.maximum(float(info.eps) * jnp.abs(x), float(info.tiny) ** 0.45)

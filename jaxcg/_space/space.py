@@ -1,0 +1,159 @@
+"""What the loops need to know of where the unknowns lie. This one is Euclidean space."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base.bundle import Bundler
+from jaxcg._base.vectors import (
+    Tree,
+    cast_like,
+    combine,
+    entrywise,
+    largest,
+    scalar_dtype,
+    zeros_like,
+)
+
+# An interpolated entry of the gradient is 0 if it is below so many roundings of the previous one.
+_CANCELLED = 4
+
+
+class Secant(NamedTuple):
+    """A step `s = αd`, over which the gradient changed from `g₀` by `y`."""
+
+    alpha: Array
+    d: Tree
+    y: Tree
+    dy: Array
+    dd: Array  # d·H⁻¹d, for the preconditioner H that gave d
+
+    @property
+    def weight(self) -> Array:
+        """The factor that scales `s` and `y` to `s·y = 1`; 0 without positive curvature."""
+        weight = 1 / (jnp.sqrt(self.alpha) * jnp.sqrt(self.dy))
+        return jnp.where(jnp.isfinite(weight), weight, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Points are trees like the start. Tangent vectors have their shapes, and the plain product."""
+
+    is_constrained: ClassVar[bool] = False
+
+    def project(self, x: Tree) -> Tree:
+        """The nearest point of the space."""
+        return x
+
+    def contains(self, x: Tree) -> Array:
+        """Whether a run may go on from this point as it is."""
+        return jnp.ones((), bool)
+
+    def admits(self, x: Tree) -> Array:
+        """Whether a run may start from the projection of this point."""
+        return jnp.ones((), bool)
+
+    def retract(self, x: Tree, d: Tree, step: Array) -> Tree:
+        """The point that the path from `x` along `d` reaches."""
+        return self.project(combine((1, x), (step, d)))
+
+    def update(self, x: Tree, d: Tree, step: Array) -> Tree:
+        """What to add to `x`, in its own dtypes, to reach that point."""
+        moves = jax.tree.map(lambda v: jnp.where(step > 0, v, 0), combine((step, d)))
+        return cast_like(moves, x)
+
+    def velocity(self, x: Tree, d: Tree, step: Array) -> Tree:
+        """The derivative of that point with respect to the step."""
+        return d
+
+    def longest(self, x: Tree, d: Tree, distance: Array) -> Array:
+        """A step along `d` that moves no entry of `x` by more than `distance`."""
+        return distance / largest(d)
+
+    def shortfall(self, x: Tree, d: Tree, step: Array) -> Tree | None:
+        """The part of `step · d` that a boundary has cut off; None where there is no boundary."""
+        return None
+
+    def interior(self, x: Tree, wanted: Array) -> Tree:
+        """If `wanted`, the point moved off the boundary by next to nothing."""
+        return x
+
+    def beside(self, evaluated: Tree, retracted: Callable[[], Tree]) -> Tree:
+        """The point of the path, from the `interior` one that was evaluated in its place."""
+        return evaluated
+
+    def gradient(self, x: Tree, point: Any, one_sided: Array | bool = False) -> Tree:
+        """The gradient at `x` as a tangent vector, from the evaluated `point` at or beside it."""
+        return point.g
+
+    def reduced(self, x: Tree, g: Tree) -> Tree:
+        """The `gradient` without the entries that a boundary holds still."""
+        return g
+
+    def active(self, x: Tree, g: Tree) -> Array:
+        """How many those are."""
+        return jnp.zeros((), scalar_dtype(x))
+
+    def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        """The part of `v` along which `x` is free to move, given the `gradient` there."""
+        return v
+
+    def stationarity(self, x: Tree, g: Tree) -> Tree:
+        """The vector that vanishes at a stationary point, from the reduced gradient."""
+        return g
+
+    def feasible(self, x: Tree, g: Tree, d: Tree, gd: Array) -> tuple[Tree, Array]:
+        """The part of a direction that stays in the space, and its product with `g`."""
+        return d, gd
+
+    def between(self, x: Tree, line: Any, g: Tree, share: Array) -> Tree:
+        """The gradient at `x`, this share of the way to where it is `g`, were it linear."""
+
+        def linear(old: Array, new: Array, share: Array) -> Array:
+            g = (1 - share) * old + share * new
+            # What is left after cancellation is rounding, and no direction to search in.
+            lost = _CANCELLED * float(jnp.finfo(g.dtype).eps) * jnp.abs(old)
+            return jnp.where((jnp.abs(g) < lost) & (share != 1), 0, g)
+
+        return entrywise(linear, line.g, g, scalars=(share,))
+
+    def transport(self, x: Tree, g: Tree, line: Any) -> Any:
+        """The line with its `g`, `d` and `slope` carried to `x`, where the gradient is `g`."""
+        return line
+
+    def secant(self, origin: Tree, x: Tree, straight: Secant) -> Secant:
+        """What the step to `x`, from `origin` if that is known, tells of the curvature of `f`."""
+        return straight
+
+    def magnitude(self, x: Tree) -> Tree:
+        """For each entry of a tangent vector, the size of the number that it is added to."""
+        return entrywise(jnp.abs, x)
+
+    def chart(self, x: Tree, g: Tree) -> tuple[Any, Tree]:
+        """What `place` needs to know of a minimum `x` with gradient `g`, and its coordinates."""
+        return None, x
+
+    def place(self, chart: Any, u: Tree) -> Tree:
+        """The point with the coordinates `u`, in which that minimum is an unconstrained one."""
+        return u
+
+    def idle(self, chart: Any, centre: Tree, u: Tree) -> Tree:
+        """The part of `u − centre` that does not move the point. It keeps a Hessian regular."""
+        return zeros_like(u)
+
+    def cast_for(self, x: Tree) -> "Space":
+        """The space as unknowns of these dtypes can hold it."""
+        return self
+
+    def whole_leaves(self) -> tuple[int, ...]:
+        """The leaves that need their shapes, and so cannot be bundled."""
+        return ()
+
+    def on_bundles(self, bundler: Bundler, x: Tree) -> "Space":
+        """The same space, for bundled unknowns."""
+        return self
