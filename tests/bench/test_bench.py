@@ -67,7 +67,7 @@ def test_wfr_table(script):
 
 
 def test_mfr_table(script):
-    names = ("ROSE", "BRAD", "GULF", "BOX")  # the paper's last two failed at the first step
+    names = ("ROSE", "BRAD", "BAND", "BOX")  # the paper's last two failed at the first step
     rows = [row for row in script("paper_tables").load("mfr") if row["problem"] in names]
     for row in script("paper_mfr").run(rows)["u0.05"]:
         assert row.solved and row.fun == pytest.approx(row.minimum, abs=1e-7)
