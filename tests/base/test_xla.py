@@ -10,6 +10,7 @@ from helpers import bowl
 import jaxcg
 
 X0 = np.array([-1.2, 1.0])
+NEEDS_MARK = jax.__version_info__[:2] == (0, 10) and jax.device_count() == 1
 
 
 def is_marked(f, x0, lift=lambda solve: solve):
@@ -18,9 +19,8 @@ def is_marked(f, x0, lift=lambda solve: solve):
 
 
 def test_mark_is_on_small_unbatched_solves_of_the_version_that_needs_it(monkeypatch):
-    needed = jax.__version_info__[:2] == (0, 10) and jax.device_count() == 1
-    assert is_marked(bowl, np.zeros(90)) == needed
-    assert is_marked(lambda x: bowl(jnp.fft.fft(x).real), np.zeros(90)) == needed
+    assert is_marked(bowl, np.zeros(90)) == NEEDS_MARK
+    assert is_marked(lambda x: bowl(jnp.fft.fft(x).real), np.zeros(90)) == NEEDS_MARK
     assert not is_marked(bowl, np.zeros(5000))
     assert not is_marked(bowl, np.zeros((3, 90)), jax.vmap)
     monkeypatch.setenv("JAXCG_FUSE", "0")
@@ -28,16 +28,21 @@ def test_mark_is_on_small_unbatched_solves_of_the_version_that_needs_it(monkeypa
 
 
 def test_fused_kernel_changes_nothing(monkeypatch):
-    def solve():
-        # XLA removes the use of `unused`, which a fused call must survive.
-        def f(x, unused):
-            return bowl(x) + jnp.where(False, unused.sum(), 0)
+    # XLA removes the use of `unused`, which a fused call must survive.
+    def f(x, unused):
+        return bowl(x) + jnp.where(False, unused.sum(), 0)
 
-        return jaxcg.solve(f, np.zeros(90), args=(np.ones(3),), maxiter=10)
+    def run():
+        jax.clear_caches()  # no cache knows of the environment
+        inputs = (np.zeros(90), np.ones(3))
+        lowered = jax.jit(lambda x, v: jaxcg.solve(f, x, args=(v,), maxiter=10).x).lower(*inputs)
+        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(*inputs)
 
-    fused = solve()
+    was_marked, fused = run()
     monkeypatch.setenv("JAXCG_FUSE", "0")
-    chex.assert_trees_all_close(fused.x, solve().x, rtol=1e-8)
+    is_still_marked, plain = run()
+    assert was_marked == NEEDS_MARK and not is_still_marked
+    chex.assert_trees_all_close(fused, plain, rtol=1e-8)
 
 
 @pytest.mark.parametrize("field", ["x", "fun", "nit", "aux"])
