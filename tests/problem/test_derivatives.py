@@ -104,7 +104,24 @@ def test_failed_solve_gives_nan():
 )
 def test_hessian_that_is_not_positive_definite_gives_nan_for_x_only(f):
     def solve(a):
-        return jaxcg.solve(f, jnp.zeros(2), args=(a,))
+        return jaxcg.solve(f, jnp.zeros(2), args=(a,), gtol=1e-10)
 
     assert np.isnan(jax.grad(lambda a: solve(a).x[0])(3.0))
     assert jax.grad(lambda a: solve(a).fun)(3.0) == pytest.approx(6)
+
+
+@pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 1e12), (np.float32, 1e6)])
+def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtype, spread):
+    rng, sizes = np.random.default_rng(0), np.array([1 / spread, 1, spread, 1])
+    columns = rng.normal(size=(20, 4))
+    y = columns @ [1, 2, 3, -4]
+
+    def fit(y):
+        def f(w):
+            return jnp.sum((dtype(columns * sizes) @ w - y) ** 2)
+
+        lower = np.array([-np.inf, -np.inf, -np.inf, 0])
+        return jaxcg.solve(f, np.zeros(4, dtype), bounds=(lower, None)).x * dtype(sizes)
+
+    expected = np.pad(np.linalg.pinv(columns[:, :3]), ((0, 1), (0, 0)))
+    np.testing.assert_allclose(jax.jacrev(fit)(dtype(y)), expected, atol=1e-5)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import jaxcg
 from jaxcg import problems
@@ -81,3 +82,28 @@ def test_far_start_of_mgh17_mostly_avoids_the_plateau():
     starts = start * (1 + 1e-3 * np.random.default_rng(0).normal(size=(100, 5)))
     values = jax.vmap(lambda x0: jaxcg.solve(f, x0).fun)(starts)
     assert np.mean(values <= 5.4648946975e-05 * (1 + 1e-5)) > 0.5
+
+
+@pytest.mark.parametrize(("name", "dtype"), [case[:2] for case in CASES])
+def test_derivative_in_any_units_agrees_with_differences_of_the_solution(name, dtype):
+    model, x, y, starts, _ = FITS[name]
+    change = y * np.cos(np.arange(len(y)))
+
+    def exact(t):
+        def residuals(b):
+            return np.asarray(model(b, x) - y - t * change)
+
+        tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+        jacobian = jax.jit(jax.jacfwd(lambda b: model(b, x)))
+        return least_squares(residuals, starts[1], jacobian, x_scale="jac", **tolerances).x
+
+    def solution(t, units):
+        def f(b):
+            return jnp.sum((model(b * units, dtype(x)) - dtype(y) - t * dtype(change)) ** 2)
+
+        return units * jaxcg.solve(f, dtype(starts[1]) / units).x
+
+    units = dtype(10 ** np.random.default_rng(0).uniform(-6, 6, (6, len(starts[1]))))
+    slopes = jax.vmap(jax.jacfwd(solution), (None, 0))(dtype(0), units)
+    expected = np.tile((exact(1e-4) - exact(-1e-4)) / 2e-4, (6, 1))
+    np.testing.assert_allclose(slopes, expected, rtol=1e-3 if dtype == np.float64 else 5e-2)
