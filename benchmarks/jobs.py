@@ -1,7 +1,7 @@
 """Real jobs, solved to `‖g‖∞ ≤ 1e-7 ‖g₀‖∞` in float64. A failure counts as 20,000 evaluations.
 
 python benchmarks/jobs.py                      # auto, against the peers' stored counts
-python benchmarks/jobs.py wfr wfr+diagonal     # other methods
+python benchmarks/jobs.py wfr wfr+auto         # other methods, and preconditioners
 python benchmarks/jobs.py --peers              # the peers' counts again
 python benchmarks/jobs.py --speed              # times, against optax.lbfgs
 python benchmarks/jobs.py --float32            # the default rule in single precision
@@ -9,6 +9,7 @@ python benchmarks/jobs.py --float32            # the default rule in single prec
 
 import argparse
 import functools
+import re
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -39,10 +40,8 @@ def load(name, seed):
 
 
 def traced_solver(name):
-    method, _, preconditioner = name.partition("+diag")
-    return TRACED.get(name) or peers.jaxcg_solver(
-        method, preconditioner="diagonal" if preconditioner else None
-    )
+    method, preconditioner = re.fullmatch(r"(.+?)(?:\+(diagonal|auto))?", name).groups()
+    return TRACED.get(name) or peers.jaxcg_solver(method, preconditioner=preconditioner)
 
 
 def count(job, solvers, seed):
