@@ -75,6 +75,19 @@ def check_optax(mesh, rate):
     assert_only_small_reductions(collectives(step, x, state, target), 1)
 
 
+def check_spins(mesh):
+    field = spread(np.random.default_rng(0).normal(size=(400, 3)), mesh)
+
+    def solve(x, field):
+        return jaxcg.solve(lambda x: -jnp.sum(x * field), x, manifold=jaxcg.manifolds.Sphere())
+
+    x0 = spread(np.ones((400, 3)), mesh)
+    result = solve(x0, field)
+    assert result.success and result.x.sharding.is_equivalent_to(x0.sharding, 2)
+    assert jnp.abs(result.fun + jnp.sum(jnp.sqrt(jnp.sum(field**2, axis=1)))) < 1e-9
+    assert_only_small_reductions(collectives(solve, x0, field), 1)
+
+
 def check_derivative(mesh):
     x0, target = spread(np.zeros(400), mesh), spread(np.linspace(-1, 1, 400), mesh)
     slope = jax.grad(lambda t, x: jaxcg.solve(separable, x, args=(t,)).x.sum())(target, x0)
@@ -155,6 +168,7 @@ def main(axis_type, process=None, port=None):
             check_optax(mesh, 0.1)
             check_derivative(mesh)
             check_bounds(mesh)
+            check_spins(mesh)
             check_batches(mesh)
             check_inside_shard_map(mesh)
             check_multistart(mesh)
