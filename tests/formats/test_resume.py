@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rosenbrock, states_along
+from helpers import quadratic, rosenbrock, spd_matrix, states_along
 
 import jaxcg
 
@@ -64,3 +64,15 @@ def test_state_with_wider_bounds_reaches_the_new_minimum():
     for bounds, answer in (((0, 2), 2), (None, 5)):
         result = jaxcg.solve(distance, result.state, args=(5.0,), bounds=bounds)
         assert result.success and np.allclose(result.x, answer)
+
+
+def test_warm_start_keeps_what_was_learned():
+    matrix = spd_matrix(20, 1e4)
+
+    def solve(start, b):
+        return jaxcg.solve(quadratic, start, args=(matrix, b), gtol=1e-6)
+
+    first, b = solve(np.zeros(20), np.ones(20)), 1 + 0.1 * np.cos(np.arange(20))
+    warm, cold = solve(first.state, b), solve(first.x, b)
+    assert warm.success and int(warm.nfev) < 0.6 * int(cold.nfev)
+    np.testing.assert_allclose(warm.x, np.linalg.solve(matrix, b), atol=1e-5)
