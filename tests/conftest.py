@@ -3,8 +3,6 @@ import os
 import jax
 import pytest
 
-from jaxcg.methods import NAMES
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite's time is nearly all compilation, so it uses XLA's quicker code generator where there
 # is one. Set XLA_FLAGS, even to nothing, to test with the usual one, fully optimised.
@@ -16,15 +14,6 @@ QUICK = os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS) == QUICK_FLAGS
 FUSED = {"test_hard_inputs", "test_inputs", "test_resume", "test_transformations", "test_xla"}
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    others = set(NAMES) - {"auto", "rdl"}
-    for item in items:
-        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if any(isinstance(value, str) and value in others for value in parameters):
-            item.add_marker("sweep")
 
 
 @pytest.fixture(autouse=True)

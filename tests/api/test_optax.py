@@ -11,7 +11,7 @@ import pytest
 import reference
 from flax import linen, nnx
 from flax.training.train_state import TrainState
-from helpers import bowl, quadratic, rosenbrock, spd_matrix
+from helpers import bowl, every_method, quadratic, rosenbrock, spd_matrix
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxcg
@@ -37,7 +37,7 @@ def train(opt, loss, params, steps, state=None):
     return params, state, values
 
 
-@pytest.mark.parametrize("method", ["rdl", "wfr", "mprp"])
+@pytest.mark.parametrize("method", every_method(among=["rdl", "wfr", "mprp"]))
 def test_search_form_takes_the_steps_of_solve(method):
     x0 = jnp.array([-1.2, 1.0, 0.3])
     params, state, _ = train(jaxcg.cg(method), rosenbrock, x0, 8)
@@ -94,7 +94,7 @@ def test_nan_loss_moves_nothing_and_is_forgotten():
 
 @both_forms
 @pytest.mark.default_precision
-@pytest.mark.parametrize("method", ["auto", "rdl", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_updates_go_on_after_convergence(make, method):
     params, _, values = train(
         make(method), lambda x: jnp.array([1.0, 3, 9]) @ x**2, jnp.ones(3), 1500
@@ -116,7 +116,7 @@ def test_complex_mixed_and_half_precision(make):
         np.testing.assert_allclose(leaf.astype(complex), targets[name], atol=0.05)
 
 
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_every_method_is_stable_without_a_search(method):
     matrix, b = spd_matrix(8, 30), np.ones(8)
     opt = jaxcg.cg(method, learning_rate=1 / 30)
@@ -137,7 +137,7 @@ def test_every_method_is_stable_without_a_search(method):
     assert noisy[-200:].mean() < 1
 
 
-@pytest.mark.parametrize("method", ["wfr", "prp", "rdl"])
+@pytest.mark.parametrize("method", every_method(among=["wfr", "prp", "rdl"]))
 def test_scale_by_cg_keeps_a_mild_direction_as_it_is(method):
     opt, x0 = jaxcg.scale_by_cg(method), np.array([1.0, 2.0, 3.0])
     g0, g = np.array([3.0, 1.0, 2.0]), np.array([0.3, 0.5, -0.4])

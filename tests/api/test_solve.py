@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowl, rosenbrock
+from helpers import bowl, every_method, rosenbrock
 
 import jaxcg
 from jaxcg import Status
@@ -34,7 +34,7 @@ def test_jit_with_static_function_and_method(method):
     assert result.success and np.linalg.norm(jax.grad(rosenbrock)(result.x)) <= 1e-7
 
 
-@pytest.mark.parametrize("method", ["auto", "rdl", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_vmap_gives_what_a_loop_gives(method):
     starts = np.random.default_rng(0).uniform(-1, 1, (5, 3))
     batch = jax.vmap(lambda x: jaxcg.solve(bowl, x, method, maxiter=8))(starts)
@@ -66,7 +66,7 @@ def test_bad_member_harms_no_other(capfd):
     assert "1 of 3 NONFINITE_START" in results.message
 
 
-@pytest.mark.parametrize("method", ["auto", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "wfr"]))
 def test_counts_are_the_real_calls_and_none_repeats(method):
     points = []
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowl, rosenbrock, states_along
+from helpers import bowl, every_method, rosenbrock, states_along
 from matplotlib import pyplot
 
 import jaxcg
@@ -36,7 +36,7 @@ def test_short_history_under_vmap_and_its_plot():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.parametrize("method", ["auto", "wfr"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "wfr"]))
 def test_callback_sees_each_iterate_once_and_changes_nothing(wrap, method):
     seen = []
     result = wrap(lambda x: jaxcg.solve(bowl, x, method, callback=seen.append))(X0)

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from helpers import PAPER_METHODS, bowl, quadratic, rosenbrock, spd_matrix, states_along
+from helpers import (
+    PAPER_METHODS,
+    bowl,
+    every_method,
+    quadratic,
+    rosenbrock,
+    spd_matrix,
+    states_along,
+)
 
 import jaxcg
 from jaxcg import methods
@@ -42,7 +50,7 @@ def test_update_matches_the_formula(name):
         np.testing.assert_allclose(update(state, g).d, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", PAPER_METHODS)
+@pytest.mark.parametrize("name", every_method("wfr", "mfr", "mprp", "rdl", among=PAPER_METHODS))
 def test_run_follows_the_formula(name):
     states = run(name)
     np.testing.assert_array_equal(states[0].line.d, -states[0].jac)
@@ -100,7 +108,7 @@ def test_lcg_is_preconditioned_three_term_cg(memory):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in methods.NAMES if n not in ("auto", "wfr", "vfr", "mfr")]
+    "name", every_method(among=sorted({*methods.NAMES} - {"auto", "wfr", "vfr", "mfr"}))
 )
 def test_exact_steps_give_linear_cg(name):
     matrix, b, x0 = spd_matrix(6, 30), np.arange(6.0), np.ones(6)

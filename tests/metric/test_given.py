@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowl, quadratic, spd_matrix
+from helpers import bowl, every_method, quadratic, spd_matrix
 
 import jaxcg
 from jaxcg.line_search import generalized
 
 
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_preconditioning_is_a_change_of_variables(method):
     root = np.linalg.cholesky(spd_matrix(4, 20))
     inverse = root @ root.T
@@ -33,7 +33,7 @@ def test_preconditioning_is_a_change_of_variables(method):
         np.testing.assert_allclose(result.x, root @ expected.x, atol=tolerance)
 
 
-@pytest.mark.parametrize("method", ["auto", "rdl", "prp+"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "prp+"]))
 def test_exact_preconditioner_solves_a_quadratic_at_once(method):
     matrix, b = spd_matrix(20, 1e5), np.ones(20)
     result = jaxcg.solve(

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from helpers import bowl, rosenbrock, states_along
+from helpers import bowl, every_method, rosenbrock, states_along
 from scipy.optimize import minimize
 
 import jaxcg
@@ -22,7 +22,7 @@ def uneven(x):
     return jnp.sum(u**2 + jnp.log(jnp.cosh(u))) + jnp.sum(jnp.diff(u) ** 2)
 
 
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_diagonal_masters_a_condition_of_1e8(method):
     result = jaxcg.solve(uneven, np.zeros(100), method, preconditioner="diagonal", gtol=1e-7)
     # wfr and vfr behave like steepest descent in any metric.

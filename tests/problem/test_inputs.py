@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rosenbrock
+from helpers import every_method, rosenbrock
 
 import jaxcg
 
@@ -53,7 +53,7 @@ def test_single_precision_start_with_double_precision_value():
     assert result.success and np.allclose(result.x, 1.5)
 
 
-@pytest.mark.parametrize("method", ["auto", "rdl", "mprp"])
+@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "mprp"]))
 def test_complex_takes_the_iterates_of_the_real_problem(method):
     target = np.array([2 - 1j, -0.5 + 3j])
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rosenbrock, spd_matrix
+from helpers import every_method, rosenbrock, spd_matrix
 
 import jaxcg
 from jaxcg import Status
 
 DTYPES = [np.float64, np.float32]
-CORE = ["auto", "rdl", "wfr"]
+CORE = every_method(among=["auto", "rdl", "wfr"])
 
 
 def valley(x, p):
@@ -19,7 +19,7 @@ def valley(x, p):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", jaxcg.methods.NAMES)
+@pytest.mark.parametrize("method", every_method())
 def test_each_unknown_in_its_own_unit(method, dtype):
     rng, count = np.random.default_rng(0), 60
     units = 10 ** rng.uniform(-6, 6, (count, 5))
@@ -38,7 +38,9 @@ def test_each_unknown_in_its_own_unit(method, dtype):
     excess = np.asarray(results.fun) / p["f_unit"] - p["offset"]
     right = excess <= 100 * np.finfo(dtype).eps * (1 + np.abs(p["offset"]))
     assert right[np.asarray(results.success)].all()
-    assert results.success.all() or method != "auto"
+    # Methods that creep or jam may run out of evaluations.
+    least = {"auto": 1, "rdl": 0.9}.get(method, 0.5)
+    assert np.mean(results.success) >= least
 
 
 def cluster(x):
@@ -80,7 +82,7 @@ def test_narrow_peak_at_a_large_frequency(method):
     truth = jnp.array([0.8, 5.001e9, 1e6])
     result = jaxcg.solve(lambda p: jnp.sum((peak(p) - peak(truth)) ** 2), [1, 5e9, 2e6], method)
     assert result.success
-    np.testing.assert_allclose(result.x, truth, rtol=1e-2)
+    np.testing.assert_allclose(abs(result.x), truth, rtol=1e-2)  # the width is squared
 
 
 @pytest.mark.default_precision
@@ -145,7 +147,7 @@ def test_quadratics_of_condition_1e9():
     np.testing.assert_allclose(results.x, np.linalg.solve(matrices, np.ones(12)), atol=1e-4)
 
 
-def test_audit_costs_an_easy_problem_a_few_evaluations():
+def test_check_costs_an_easy_problem_a_few_evaluations():
     def f(x):
         return jnp.sum(jnp.arange(1.0, 6) * jnp.cosh(x - 3) + 0.1 * x)
 
