@@ -26,11 +26,11 @@ from jaxcg._wolfe.search import FAILED, UNBOUNDED
 START, DESCENT, BY_SIZE, MOVE, RETURN = range(5)
 
 # So many checks in a row without progress end a run: by default, and under a gtol.
-_MOST_ROUNDS, _MOST_ROUNDS_FOR_GTOL = 6, 2
+_MOST_ROUNDS, _MOST_ROUNDS_FOR_GTOL = 6, 3
 # A gradient norm below this share of its record is progress.
 _FLATTER = 0.9
 # CG has long plateaus, so a run may make no progress for so many evaluations, and a quarter of
-# its length. A gtol may lie beyond a longer one, of about 4n.
+# its length. A gtol may lie beyond a longer one, of about 4n, but is waited for at length once.
 _PATIENCE = 20
 # Each part of a check has so many evaluations, and one more for each `_PACE` of the run.
 _CHECK_LENGTH, _PACE = 6, 24
@@ -125,8 +125,8 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     stuck = (seen.ending != DUE) & ~(((seen.ending == REJECTED) | seen.rescaled) & lower)
     tol = _tolerances(check, seen, rules)
     lost = noises.of_descent(tol, seen.promised, before.record - seen.fun, seen.stray)
-    lost = jnp.where(default & descending & (seen.ending == DUE), lost, 0)
-    idle = seen.nfev - check.since > _patience(seen.nfev, rules)
+    lost = jnp.where(default & descending & (seen.ending == DUE) & (lost > check.slack), lost, 0)
+    idle = seen.nfev - check.since > _patience(seen.nfev, check.rounds, rules)
     stalled = descending & (stuck | (lost > 0) | idle)
     finished = rules.out_of_iterations & (seen.gnorm <= _FINISHED * check.first_gnorm)
     begins = stalled | (starting & (seen.largest == 0)) | (finished & default & (phase == DESCENT))
@@ -157,18 +157,22 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     new = jnp.where(starting | found | passed, DESCENT, new)
     new = jnp.where(rough & (phase == RETURN), MOVE, jnp.where(begins, BY_SIZE, new))
 
-    slack = jnp.where(new == RETURN, _RETURN_SLACK * jnp.abs(seen.last_value - seen.fun), 0)
-    slack = jnp.where(slack < jnp.inf, slack, 0)
+    # A fall that slopes predict and that never comes is noise, but on the way back from the move
+    # it may be an error of the parabolas. Either way the next check asks for twice as much.
+    gap = seen.fun - seen.last_value
+    slack = jnp.where(new == RETURN, _RETURN_SLACK * jnp.abs(gap), 0)
+    slack = jnp.where(found & (phase == RETURN), 2 * gap, jnp.where(slack < jnp.inf, slack, 0))
+    slack = jnp.maximum(slack, jnp.where(lower, 0, check.slack))
     promise = jnp.where(lower | begins, 0, check.promise)
-    has_target = (new == BY_SIZE) | (new == RETURN)
+    target = seen.fun - tol.noise - jnp.where(new == RETURN, slack, 0)
     check = check._replace(
         phase=new,
         due=seen.nfev + _budget(new, seen.nfev, check.rounds, rules),
         nit=jnp.where(begins, seen.nit, check.nit),
         since=jnp.where(checking, seen.nfev, check.since),
-        promise=jnp.where(found, jnp.maximum(seen.fun - seen.last_value, 0), promise),
+        promise=jnp.where(found & (phase == BY_SIZE), jnp.maximum(gap, 0), promise),
         slack=slack,
-        target=jnp.where(has_target, seen.fun - tol.noise - slack, -jnp.inf),
+        target=jnp.where((new == BY_SIZE) | (new == RETURN), target, -jnp.inf),
         least_change=jnp.where(new > DESCENT, tol.visible, 0),
     )
 
@@ -223,10 +227,9 @@ def _with_progress(
     ), lower
 
 
-def _patience(nfev: Array, rules: Rules) -> Array:
-    return (
-        _PATIENCE + jnp.where(rules.is_default, 0, 10 + 4 * jnp.minimum(rules.n, 100)) + (nfev >> 2)
-    )
+def _patience(nfev: Array, rounds: Array, rules: Rules) -> Array:
+    for_gtol = 4 * jnp.minimum(rules.n, 100) + jnp.where(rounds > 0, 0, 10 + (nfev >> 2))
+    return _PATIENCE + jnp.where(rules.is_default, nfev >> 2, for_gtol)
 
 
 def _budget(phase: Array, nfev: Array, rounds: Array, rules: Rules) -> Array:

@@ -89,7 +89,7 @@ def settings_of(plan: Plan, state: State) -> Settings:
     in_descent = jnp.where(plan.stopping.is_default, 1.0, -1.0)  # under a gtol it never settles
     return Settings(
         first_value=check.first_value,
-        noise=jnp.maximum(check.noise, check.slack),
+        noise=jnp.maximum(check.noise, jnp.where(check.phase == RETURN, check.slack, 0)),
         ceiling=jnp.where(checking, -jnp.inf, ceiling),
         target=check.target,
         due=check.due,
@@ -98,6 +98,8 @@ def settings_of(plan: Plan, state: State) -> Settings:
         maxiter=_iterations_allowed(plan, state),
         least_change=check.least_change,
         conjugate=checking,
+        # Such steps cannot lower f, but they may still meet a gtol.
+        to_last_bit=~plan.stopping.is_default & ~checking,
     )
 
 

@@ -128,7 +128,7 @@ def _search(
         plan.method.line_search,
         state.line,
         state.search,
-        trial,
+        trial._replace(shortest=trial.shortest * jnp.where(settings.to_last_bit, trial.finest, 1)),
         tol._replace(cancellation=slack),
         state.nit,
         _longest_step(plan, state),
@@ -162,8 +162,9 @@ def _first_trial(
     # The sensitivity shrinks with the gradient, from the trial to an interpolated origin.
     at_trial = new.gg + (1 - step.share) ** 2 * old.gg
     sensitivity = trial.sensitivity * step.share * jnp.sqrt(new.gg / at_trial)
-    change = jnp.maximum(settings.least_change, _CLEAR_OF_ROUNDING * sensitivity)
+    clear = jnp.where(settings.to_last_bit, 0, _CLEAR_OF_ROUNDING * sensitivity)
+    change = jnp.maximum(settings.least_change, clear)
     # From an evaluated point, a step that rounds to nothing would evaluate it again.
-    least = jnp.where(step.share == 1, sensitivity, 0) / trials.slope_unit(new)
+    least = jnp.where(step.share == 1, trial.finest * sensitivity, 0) / trials.slope_unit(new)
     alpha = jnp.maximum(first_trials.lengthened(new, alpha, change), least)
     return jnp.where(directions.leads_downhill(new), alpha, 0)

@@ -56,6 +56,7 @@ class Settings(NamedTuple):
     maxiter: Array  # it pauses after so many iterations
     least_change: Array  # if positive, trials overshoot until f changes by this much
     conjugate: Array  # whether linear CG's direction replaces the method's, in a fixed diagonal
+    to_last_bit: Array  # whether steps are worth taking that move only a few entries by one bit
 
 
 class Descent(NamedTuple):

@@ -25,7 +25,8 @@ class Trial(NamedTuple):
     fun: Array
     slope: Array  # times the line's scale
     sensitivity: Array  # what the rounding of x changes f by: Σ ε|xᵢgᵢ|
-    shortest: Array  # the least step that x can be sure to feel
+    shortest: Array  # the step that moves a typical entry of x by its last bit
+    finest: Array  # the share of that step which still moves some entry
     largest: Array  # of the entries of the vector that vanishes at a stationary point
     shortfall: Array | float  # the share of the linear decrease that bounds have cut off
 
@@ -46,20 +47,26 @@ def measure(
     """Of the `point`, `(x, f, g)`, at this step. The unknowns have the dtypes of `like`."""
     x, fun, g = point
     g = space.reduced(x, g)
-    size = entrywise(jnp.abs, g)
+    size, bits = entrywise(jnp.abs, g), spacing(space, x, like)
     pairs = [
         (combine((line.scale, g)), space.velocity(origin, line.d, step)),
-        (spacing(space, x, like), size),
+        (bits, size),
         (entrywise(jnp.abs, line.d), combine((line.scale, size))),
     ]
     if (cut := space.shortfall(origin, line.d, step)) is not None:
         pairs.append((line.g, cut))
-    (slope, sensitivity, speed, *lost), (largest,) = vectors.measure(
-        pairs, [space.stationarity(x, g)]
+    (slope, sensitivity, speed, *lost), (largest, fastest) = vectors.measure(
+        pairs, [space.stationarity(x, g), entrywise(_rate, line.d, bits)]
     )
     shortest = usable(sensitivity * line.scale / speed, 0)
     shortfall = lost[0] / (step * line.gd) if lost else 0.0
-    return Trial(step, fun.astype(slope.dtype), slope, sensitivity, shortest, largest, shortfall)
+    finest = jnp.fmin(1 / (fastest * shortest), 1)
+    fun = fun.astype(slope.dtype)
+    return Trial(step, fun, slope, sensitivity, shortest, finest, largest, shortfall)
+
+
+def _rate(d: Array, bit: Array) -> Array:
+    return jnp.where(d == 0, 0, d / bit)
 
 
 def spacing(space: Space, x: Tree, like: Tree) -> Tree:
