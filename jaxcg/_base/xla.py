@@ -78,13 +78,30 @@ def is_at_most(size: Any, limit: float) -> bool:
 def reduce(
     to_add: Sequence[Array], to_compare: Sequence[Array] = (), axes: Sequence[int] | None = None
 ) -> Sequence[Array]:
-    """`jnp.sum` of each of the first terms, and the largest of each of the others, or 0."""
+    """`jnp.sum` of each of the first terms, and the largest of each of the others, or 0.
+
+    Those others must be absolute values.
+    """
     terms = [*to_add, *to_compare]
     axes = tuple(range(terms[0].ndim) if axes is None else axes)
-    # One variadic reduction is one kernel with no temporaries. But it adds in sequence, which
-    # is slow and inexact on a long leaf, and across devices XLA turns it into a gather.
-    if not is_at_most(terms[0].size, LIBRARY_SIZE) or jax.device_count() > 1:
+    # A variadic reduction is one kernel with no temporaries, but across devices it is a gather.
+    if jax.device_count() > 1:
         return [*(v.sum(axes) for v in to_add), *(v.max(axes, initial=0) for v in to_compare)]
+    # Numbers without a sign are ordered like their bits, and integers compare many times faster.
+    bits = [lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}") for v in to_compare]
+    if is_at_most(terms[0].size, LIBRARY_SIZE):
+        results = _variadic(to_add, bits, axes)
+    else:
+        # It adds in sequence, which is slow and inexact on a long leaf. But a lone maximum would
+        # go to a slow library routine, so each is given twice.
+        pairs = (_variadic([], [v, v], axes) for v in bits)
+        results = [*(v.sum(axes) for v in to_add), *(lax.max(*pair) for pair in pairs)]
+    maxima = zip(results[len(to_add) :], to_compare, strict=True)
+    return [*results[: len(to_add)], *(lax.bitcast_convert_type(v, u.dtype) for v, u in maxima)]
+
+
+def _variadic(to_add: Sequence[Array], to_compare: Sequence[Array], axes: Sequence[int]) -> Any:
+    terms = [*to_add, *to_compare]
     operations = [lax.add] * len(to_add) + [lax.max] * len(to_compare)
     zeros = [np.zeros((), term.dtype) for term in terms]
     return lax.reduce(terms, zeros, lambda a, b: [*map(operator.call, operations, a, b)], axes)
