@@ -15,7 +15,8 @@ from jaxcg._base import shards, single_kernel, xla
 T = TypeVar("T")
 
 # Up to this size, computing an array and discarding it costs less than compiling a branch.
-_WORTH_A_BRANCH = 5000
+# Inside a single kernel, a branch is nearly free.
+_WORTH_A_BRANCH = 64 if single_kernel.IS_NEEDED else 5000
 # Up to this many unknowns, a whole solve may take less time than waking threads does.
 _SMALL_SOLVE = 512
 _FLOATS = (jnp.float32, jnp.float64)
@@ -88,10 +89,11 @@ def _home(leaf: Array, dtype: Any) -> int:
     return 1 if leaf.dtype in (dtype, bool) else 2 if leaf.dtype == jnp.int32 else 0
 
 
-def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+def when(condition: Array, update: Callable[[T], T], value: T, costly: bool = False) -> T:
     """`update(value) if condition else value`.
 
-    On an accelerator a branch would wait for the host, so there it is always a selection.
+    It is a branch if the value is large or the update is `costly`. On an accelerator a branch would
+    wait for the host, so there it is always a selection.
     """
 
     def selected(update: Callable[[T], T]) -> T:
@@ -100,7 +102,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
         return jax.tree.map(choose, update(value), value)
 
-    if all(xla.is_at_most(v.size, _WORTH_A_BRANCH) for v in jax.tree.leaves(value)):
+    if not costly and all(xla.is_at_most(v.size, _WORTH_A_BRANCH) for v in jax.tree.leaves(value)):
         return selected(update)
     traced = jax.jit(update)  # once for all platforms
     return lax.platform_dependent(

@@ -26,9 +26,10 @@ _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad pow reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n shift_left sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 

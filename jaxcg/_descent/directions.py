@@ -73,7 +73,10 @@ def turn(
     origin, x, gradient = step
     g = space.reduced(x, gradient)
     line = space.transport(x, g, line._replace(age=line.age + 1))
-    secant = space.secant(origin, x, secant_of(line, gradient))
+
+    def secant(line: MethodState = line) -> Secant:
+        return space.secant(origin, x, secant_of(line, gradient))
+
     learned = preconditioner.observe(learned, secant, True if conjugate is None else ~conjugate)
     base = preconditioner.base(learned, x, line.scale)
     z = space.free(x, gradient, base.apply(g))
@@ -85,7 +88,7 @@ def turn(
         line = line._replace(z=None if base is IDENTITY else z, z0=z0)
         restart |= _has_jammed(method, learned, line)
     else:
-        memory, hg = preconditioner.memory.learn(learned.memory, secant, base, g)
+        memory, hg = preconditioner.memory.learn(learned.memory, secant(), base, g)
         hg = space.free(x, gradient, hg)
         ghg, gz, g0hg = dots((g, hg), (g, z), (line.g, hg))
         sound = (ghg > 0) & (ghg < jnp.inf)  # rounding may have made H indefinite
@@ -96,7 +99,7 @@ def turn(
             d, gd = space.feasible(x, gradient, combine((-1, z)), -gz)
             age = jnp.where(sound, line.age, 0)
             return line._replace(g=g, d=d, age=age, gg=-gd, gd=gd, dd=-gd), learned
-        line = _measured_again(method, line, secant, z, g0hg)
+        line = _measured_again(method, line, secant(), z, g0hg)
         restart |= ~sound if conjugate is None else ~sound | conjugate
         conjugate = None
 

@@ -26,6 +26,8 @@ from jaxcg.methods._record import MethodState
 _TRIALS_BEFORE_REJECTING = 3
 # A first trial changes f by this many times what the rounding of x does, or its slope is noise.
 _CLEAR_OF_ROUNDING = 100
+# Steps that gain this many times as much need that measured only once in so many, a power of 2.
+_FAR_FROM_ROUNDING, _REFRESH = 1000, 8
 
 
 class Step(NamedTuple):
@@ -69,7 +71,9 @@ def one_pass(plan: Plan, settings: Settings, state: State, point: Point) -> Stat
     # The trial point, and its value and slope.
     x = space.beside(point.x, lambda: space.retract(state.origin, line.d, alpha))
     g = space.gradient(x, point, one_sided=state.nfev == 0)
-    trial = trials.measure(space, state.origin, line, alpha, (x, point.fun, g), state.x)
+    trial = trials.measure(
+        space, state.origin, line, alpha, (x, point.fun, g), state.x, _known(state)
+    )
 
     # The line search goes on, or settles on a step.
     verdict, search = xla.together(_search(plan, settings, state, trial, tol))
@@ -103,6 +107,13 @@ def _tolerances(settings: Settings, state: State) -> Tolerances:
     fun, eps = state.fun.astype(state.gnorm.dtype), tolerances.value_epsilon(state.fun, state.x)
     sensitivity = tolerances.allowed_for(state.sensitivity, state.x)
     return tolerances.at(fun, sensitivity, settings.first_value, settings.noise, eps)
+
+
+def _known(state: State) -> Array:
+    """The best point's sensitivity, while it is recent and far too small to matter; else 0."""
+    change = state.line.alpha * trials.slope_unit(state.line)
+    is_remote = (_FAR_FROM_ROUNDING * state.sensitivity < change) & (state.search.trials < 2)
+    return jnp.where(is_remote & (state.nfev & (_REFRESH - 1) > 0), state.sensitivity, 0)
 
 
 def _longest_step(plan: Plan, state: State) -> Array:

@@ -1,12 +1,12 @@
 """An evaluated point on a line: its scalars, and what the search makes of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import loops, vectors, xla
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._space.space import Space
@@ -17,6 +17,17 @@ from jaxcg._wolfe.interpolation import Sample
 from jaxcg._wolfe.search import UNBOUNDED, Limits, Search
 from jaxcg.methods._record import MethodState
 
+# Up to this many unknowns, the rounding of x is measured in the same sweep as the slope.
+_ONE_SWEEP = 64
+
+
+class Rounding(NamedTuple):
+    """What the rounding of `x` means on a line."""
+
+    sensitivity: Array  # what it changes f by: Σ ε|xᵢgᵢ|
+    shortest: Array  # the step that moves a typical entry by its last bit
+    finest: Array  # the share of that step which still moves some entry
+
 
 class Trial(NamedTuple):
     """The scalars of an evaluated point on a line."""
@@ -24,11 +35,11 @@ class Trial(NamedTuple):
     step: Array
     fun: Array
     slope: Array  # times the line's scale
-    sensitivity: Array  # what the rounding of x changes f by: Σ ε|xᵢgᵢ|
-    shortest: Array  # the step that moves a typical entry of x by its last bit
-    finest: Array  # the share of that step which still moves some entry
     largest: Array  # of the entries of the vector that vanishes at a stationary point
     shortfall: Array | float  # the share of the linear decrease that bounds have cut off
+    sensitivity: Array  # with `shortest` and `finest`: its `Rounding`
+    shortest: Array
+    finest: Array
 
     @property
     def is_finite(self) -> Array:
@@ -43,26 +54,40 @@ def measure(
     step: Array,
     point: tuple[Tree, Array, Tree],
     like: Tree,
+    known: Array | float = 0,
 ) -> Trial:
-    """Of the `point`, `(x, f, g)`, at this step. The unknowns have the dtypes of `like`."""
-    x, fun, g = point
-    g = space.reduced(x, g)
-    size, bits = entrywise(jnp.abs, g), spacing(space, x, like)
-    pairs = [
-        (combine((line.scale, g)), space.velocity(origin, line.d, step)),
-        (bits, size),
-        (entrywise(jnp.abs, line.d), combine((line.scale, size))),
-    ]
+    """Of the `point`, `(x, f, g)`, at this step. The unknowns have the dtypes of `like`.
+
+    On a large problem, a positive `known` sensitivity saves the sweeps that would measure it.
+    """
+    x, fun, gradient = point
+    g, zero = space.reduced(x, gradient), jnp.zeros_like(step)
+    n = vectors.dimension(x)
+    # Scaling the gradient first keeps its products in range, but on a long leaf costs a sweep.
+    before, after = (line.scale, 1) if xla.is_at_most(n, xla.LIBRARY_SIZE) else (1, line.scale)
+    pairs = [(combine((before, g)), space.velocity(origin, line.d, step))]
     if (cut := space.shortfall(origin, line.d, step)) is not None:
         pairs.append((line.g, cut))
-    (slope, sensitivity, speed, *lost), (largest, fastest) = vectors.measure(
-        pairs, [space.stationarity(x, g), entrywise(_rate, line.d, bits)]
-    )
-    shortest = usable(sensitivity * line.scale / speed, 0)
+
+    def sweep(pairs: list[Any], trees: list[Tree]) -> tuple[list[Array], list[Array], Rounding]:
+        size, bits = entrywise(jnp.abs, space.reduced(x, gradient)), spacing(space, x, like)
+        (*sums, sensitivity, speed), (*norms, fastest) = vectors.measure(
+            [*pairs, (bits, size), (entrywise(jnp.abs, line.d), combine((before, size)))],
+            [*trees, entrywise(_rate, line.d, bits)],
+        )
+        shortest = usable(sensitivity * before / speed, 0)
+        return sums, norms, Rounding(sensitivity, shortest, jnp.fmin(1 / (fastest * shortest), 1))
+
+    if xla.is_at_most(n, _ONE_SWEEP):
+        (slope, *lost), (largest,), rounding = sweep(pairs, [space.stationarity(x, g)])
+    else:
+        (slope, *lost), (largest,) = vectors.measure(pairs, [space.stationarity(x, g)])
+        rounding = Rounding(zero + known, zero, zero + 1)
+        rounding = loops.when(
+            ~(zero + known > 0), lambda _: sweep([], [])[2], rounding, costly=True
+        )
     shortfall = lost[0] / (step * line.gd) if lost else 0.0
-    finest = jnp.fmin(1 / (fastest * shortest), 1)
-    fun = fun.astype(slope.dtype)
-    return Trial(step, fun, slope, sensitivity, shortest, finest, largest, shortfall)
+    return Trial(step, fun.astype(slope.dtype), slope * after, largest, shortfall, *rounding)
 
 
 def _rate(d: Array, bit: Array) -> Array:

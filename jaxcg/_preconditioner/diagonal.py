@@ -1,5 +1,6 @@
 """The scale of each unknown, learned from how far it moves and how much its gradient changes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -62,13 +63,13 @@ def sample(diagonal: Diagonal, step: Secant) -> Diagonal:
     return diagonal._replace(yy=yy, samples=diagonal.samples + jnp.where(weight > 0, 1, 0))
 
 
-def sample_sometimes(diagonal: Diagonal, step: Secant) -> Diagonal:
+def sample_sometimes(diagonal: Diagonal, step: Callable[[], Secant]) -> Diagonal:
     """`sample`, at the first few steps and then ever more rarely."""
     due = diagonal.wait <= 0
     wait = jnp.where(
         due, jnp.minimum(jnp.floor(diagonal.samples * 0.125), _LONGEST_GAP - 1), diagonal.wait - 1
     )
-    return loops.when(due, lambda old: sample(old, step), diagonal)._replace(wait=wait)
+    return loops.when(due, lambda old: sample(old, step()), diagonal)._replace(wait=wait)
 
 
 def fit_of(diagonal: Diagonal) -> Fit:

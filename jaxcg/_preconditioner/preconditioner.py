@@ -70,14 +70,16 @@ class Preconditioner:
             return Base(as_given, False)
         return IDENTITY if own is None else Base(scaled, True)
 
-    def observe(self, learned: Learned, step: Secant, follow: Array | bool) -> Learned:
+    def observe(
+        self, learned: Learned, step: Callable[[], Secant], follow: Array | bool
+    ) -> Learned:
         """The state with the step as evidence. Beneath a memory, the diagonal may `follow` it."""
         own = learned.diagonal
         if own is None:
             return learned
         if self.memory is None:
             return learned._replace(diagonal=diagonal.sample_sometimes(own, step))
-        own = diagonal.sample(own, step)
+        own = diagonal.sample(own, step())
         if self.learns_diagonal:
             entries = diagonal.fitted(own, diagonal.fit_of(own), _FOLLOWING_PRIOR)
             own = own._replace(entries=optax.tree.where(follow, entries, own.entries))
