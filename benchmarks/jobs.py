@@ -30,6 +30,7 @@ HOST |= peers.DENSE_HOST_PEERS
 TRACED = {"optax-lbfgs": peers.optax_lbfgs} | peers.DENSE_JAX_PEERS
 PEERS = [*HOST, *TRACED]
 MOST_DENSE_UNKNOWNS = 1500
+SAME_VALUE = 1e-9  # values that differ by this share count as equal
 
 
 def load(name, seed):
@@ -82,24 +83,41 @@ def compare(rows):
             report(f"evaluations over {title}", {j: v / base[j] for j, v in own.items()}, max)
 
 
+def to_value(f, x0, value):
+    """A call of `auto` that stops once it is as low as `value`, or None if it never is."""
+
+    def run(x0, maxfev):
+        return jaxcg.solve(f, x0, gtol=0, maxfev=maxfev).x
+
+    history = jaxcg.solve(f, x0, gtol=0, maxfev=BUDGET, history=BUDGET).history
+    reached = np.asarray(history.fun) <= value + SAME_VALUE * abs(value)
+    if not reached.any():
+        return None
+    count = history.nfev[np.argmax(reached)]
+    return functools.partial(timing.compiled(run, x0, count)[0], x0, count)
+
+
 def race(jobs, seed):
-    speeds, first_calls = {}, {}
+    speeds, first_calls, at_equal_values = {}, {}, {}
     for job in jobs:
         f, x0, gtol, _ = load(job, seed)
         builders = {name: traced_solver(name) for name in ("auto", "optax-lbfgs")}
         programs = {name: timing.compiled(build(f, gtol), x0) for name, build in builders.items()}
         runs = {name: functools.partial(program, x0) for name, (program, _) in programs.items()}
-        (_, ours), (_, theirs) = timing.race(runs, seconds_each=0.5).values()
+        # At another local minimum there is no equal value, so the whole run counts.
+        runs["level"] = to_value(f, x0, float(f(runs["optax-lbfgs"]()[0]))) or runs["auto"]
+        (_, ours), (_, theirs), (_, level) = timing.race(runs, seconds_each=0.5).values()
         (_, our_compile), (_, their_compile) = programs.values()
-        speeds[job] = theirs / ours
+        speeds[job], at_equal_values[job] = theirs / ours, theirs / level
         first_calls[job] = (theirs + their_compile) / (ours + our_compile)
         print(
-            f"{job:20} run {ours:8.4f} s to {theirs:8.4f} s, "
+            f"{job:20} run {ours:8.4f} s to {theirs:8.4f} s, {level:8.4f} s to its value, "
             f"compile {our_compile:.1f} s to {their_compile:.1f} s",
             flush=True,
         )
     print(f"JAX {jax.__version__}")
     report("speed over optax.lbfgs", speeds, min)
+    report("the same to its final value", at_equal_values, min)
     report("the same for the first call", first_calls, min)
 
 
