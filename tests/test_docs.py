@@ -43,11 +43,9 @@ def test_docstrings(name):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("name", ["", ".methods", ".line_search", ".problems", ".bench"])
-def test_every_export_is_in_the_reference(name):
-    listed = re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
-    exported = importlib.import_module("jaxcg" + name).__all__
-    assert set(exported) <= {*listed, "methods", "line_search"}
+def test_every_export_is_in_the_reference():
+    rendered = re.findall(r"^::: jaxcg\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert set(rendered) == {*jaxcg.__all__, "problems", "bench"}
 
 
 def test_imports_follow_the_layers():

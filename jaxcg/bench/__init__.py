@@ -1,6 +1,6 @@
 """Run methods over problems, and compare them as papers do.
 
-Example:
+Examples:
     >>> from jaxcg import bench, problems
     >>> table = bench.run(["fr", "prp+"], [problems.get("beale")], progress=False)
     >>> [(row.method, row.solved) for row in table.rows]
