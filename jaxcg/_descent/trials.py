@@ -155,10 +155,10 @@ def value_at(line: MethodState, trial: Trial, share: Array, noise: Array) -> Arr
     alone can be wrong by more than a short step's whole decrease, which provokes restarts. Beyond
     the trial it is that parabola, so that errors in earlier estimates of `f` do not grow.
     """
-    step = trial.step / line.scale
-    misfit = trial.fun - line.f - step * (trial.slope + line.gd) / 2
+    start, end = (trial.step * slope / line.scale for slope in (line.gd, trial.slope))
+    misfit = trial.fun - line.f - (start + end) / 2
     misfit, near = jnp.where(jnp.abs(misfit) > noise, misfit, 0), jnp.minimum(share, 1)
-    parabola = share * step * (share * (trial.slope - line.gd) / 2 + line.gd)
+    parabola = share * (share * (end - start) / 2 + start)
     return line.f + (parabola + misfit * near**2 * (3 - 2 * near))
 
 
