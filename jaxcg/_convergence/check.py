@@ -137,7 +137,7 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     again = descending & (seen.ending == FAILED) & (before.rounds > 0) & (seen.nit == check.nit)
     noisy = check.noisy & (before.record - seen.fun <= tol.most_noise)
     strays = (seen.ending == FAILED) & ~seen.estimated & noises.is_slight(tol, seen.excess)
-    noisy |= strays
+    noisy |= strays | ((lost > 0) & noises.is_slight(tol, seen.stray))
     lost = jnp.where(strays & descending & (before.rounds > 0), seen.excess, lost)
     noise, blocked = noises.estimate(
         tol,
