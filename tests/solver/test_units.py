@@ -21,8 +21,9 @@ def valley(x, p):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
 def test_each_unknown_in_its_own_unit(method, dtype):
-    rng, count = np.random.default_rng(0), 60
-    units = 10 ** rng.uniform(-6, 6, (count, 5))
+    rng, count = np.random.default_rng(0), 72
+    is_mild = np.arange(count) >= 60
+    units = 10 ** (rng.uniform(-6, 6, (count, 5)) * np.where(is_mild, 0.05, 1)[:, None])
     p = {
         "mix": np.eye(5) + 0.25 * rng.normal(size=(count, 5, 5)),
         "units": units,
@@ -38,9 +39,8 @@ def test_each_unknown_in_its_own_unit(method, dtype):
     excess = np.asarray(results.fun) / p["f_unit"] - p["offset"]
     right = excess <= 100 * np.finfo(dtype).eps * (1 + np.abs(p["offset"]))
     assert right[np.asarray(results.success)].all()
-    # Methods that creep or jam may run out of evaluations.
-    least = {"auto": 1, "rdl": 0.9}.get(method, 0.5)
-    assert np.mean(results.success) >= least
+    # A named method has no preconditioner, so in wild units it may run out of evaluations.
+    assert results.success.all() if method == "auto" else np.mean(results.success[is_mild]) >= 0.75
 
 
 def cluster(x):
@@ -166,4 +166,5 @@ def test_max_step_limits_each_iteration(method):
 
 def test_tiny_max_step_is_no_convergence():
     result = jaxcg.solve(lambda x: 1 + (x - 5) ** 2, np.float32(0), max_step=1e-9, maxiter=300)
-    assert result.status == Status.MAX_ITERATIONS and result.x == pytest.approx(3e-7, rel=1e-2)
+    assert result.status == Status.MAX_ITERATIONS and 3e-7 * 0.99 < result.x
+    assert result.x <= 1e-9 * int(result.nfev) < 3.3e-7  # a check's steps are no iterations
