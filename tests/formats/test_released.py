@@ -47,6 +47,11 @@ def test_solver_state_opens_whole_and_goes_on(read, name):
     chex.assert_trees_all_equal(state, jaxcg.migrate(stored, like))
     for field in ("x", "fun", "jac", "aux", "nit", "nfev", "done", "history"):
         chex.assert_trees_all_equal(*(jax.tree.leaves(getattr(s, field)) for s in (state, stored)))
+    chex.assert_trees_all_equal(*(jax.tree.leaves(s.line.d) for s in (state, stored)))
+    if hasattr(stored, "learned"):
+        kept = [np.asarray(leaf) for leaf in jax.tree.leaves(state.learned)]
+        for leaf in filter(np.ndim, jax.tree.leaves(stored.learned)):
+            assert any(np.array_equal(leaf, other) for other in kept) or not leaf.size
 
     result = jaxcg.solve(f, stored, method, **options)
     assert result.success and all(np.allclose(v, 0.5) for v in jax.tree.leaves(result.x))
