@@ -129,9 +129,9 @@ def test_accelerators_get_two_loops_and_no_host_call(method, n):
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(n))
     text = exported.mlir_module()
     assert text.count("stablehlo.while") == 2 and "callback" not in text
-    assert "xla_cpu" not in text and not re.search(
-        r"stablehlo\.(case|if)", text.partition("stablehlo.while")[2]
-    )
+    # The choice of platform leaves a `case` with one region. A branch has several.
+    assert "xla_cpu" not in text and not re.search(r"stablehlo\.if|}, {\n", text)
+    assert "}, {\n" in jax.jit(lambda p: jax.lax.cond(p, int, int)).lower(True).as_text()
     assert (
         jax.export.export(jax.jit(solve), platforms=["cpu", "tpu"])(np.ones(n)).platforms[1]
         == "tpu"

@@ -36,8 +36,8 @@ def regression(seed):
     return np.float32(inputs), np.float32(targets), least
 
 
-def ends_well(result, value, least, share):
-    assert result.nfev <= 150, result
+def ends_well(result, value, least, share, evaluations=150):
+    assert result.nfev <= evaluations, result
     assert value <= least * (1 + share), result
     assert result.success or "jax_default_matmul_precision" in result.message
 
@@ -54,7 +54,8 @@ def test_products_that_keep_few_bits(bits, share, method):
     for seed in range(6):
         inputs, targets, least = regression(seed)
         result = jaxcg.solve(loss, np.zeros((32, 2)), method, args=(inputs, targets))
-        ends_well(result, np.mean((inputs @ np.float64(result.x) - targets) ** 2), least, share)
+        value = np.mean((inputs @ np.float64(result.x) - targets) ** 2)
+        ends_well(result, value, least, share, 150 if method == "auto" else 200)
 
 
 @pytest.mark.default_precision

@@ -90,7 +90,7 @@ def test_mean_of_two_covariances_in_any_units(dtype):
         args = (dtype(a * scale), dtype(b * scale))
         result = jaxcg.solve(f, dtype(np.eye(3)), args=args, manifold=PositiveDefinite())
         assert result.success
-        np.testing.assert_allclose(result.x / scale, mean, atol=50 * np.finfo(dtype).eps ** 0.5)
+        np.testing.assert_allclose(np.asarray(result.x) / scale, mean, atol=50 * np.finfo(dtype).eps ** 0.5)
 
 
 def test_thomson_energy_of_twelve_charges_from_many_starts():
