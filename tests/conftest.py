@@ -1,4 +1,7 @@
+import gc
 import os
+import random
+import time
 
 import jax
 import pytest
@@ -14,6 +17,30 @@ QUICK = os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS) == QUICK_FLAGS
 FUSED = {"test_hard_inputs", "test_inputs", "test_resume", "test_transformations", "test_xla"}
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes time
+gc.set_threshold(100_000)  # tracing makes many objects, and few are garbage
+# A time, in seconds since 1970, after which tests are skipped. They then run in a random order.
+DEADLINE = os.environ.get("JAXCG_TEST_DEADLINE")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A `sample` keeps the cases that contain one of its words, or else the first, as quick."""
+    seen = set()
+    for item in items:
+        sample = item.get_closest_marker("sample")
+        if sample and not item.get_closest_marker("sweep"):
+            is_named = any(word in item.callspec.id for word in sample.args)
+            if not (is_named if sample.args else item.function not in seen):
+                item.add_marker("sweep")
+            seen.add(item.function)
+    if DEADLINE:  # whole modules move, since their tests share compiled programs
+        items.sort(key=lambda item: random.Random(DEADLINE + item.path.name).random())
+
+
+def pytest_runtest_setup():
+    if DEADLINE and time.time() > int(DEADLINE):
+        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True)

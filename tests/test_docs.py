@@ -27,6 +27,7 @@ def source(name):
     return Path(importlib.import_module(name).__file__).read_text("utf-8")
 
 
+@pytest.mark.sample("README")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_page(page, tmp_path, monkeypatch):
@@ -37,6 +38,7 @@ def test_page(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.sample("_api.migrate")
 @pytest.mark.parametrize("name", [name for name in MODULES if ">>>" in source(name)])
 def test_docstrings(name):
     outcome = doctest.testmod(importlib.import_module(name))

@@ -12,6 +12,7 @@ def log_well(x, a=2.0):
     return x - a * jnp.log(x)
 
 
+@pytest.mark.sample("auto")
 @pytest.mark.parametrize(("method", "batch_size"), [("auto", 7), ("wfr", 1), ("rdl", None)])
 def test_same_answers_as_vmap(method, batch_size):
     def f(x, shift):
@@ -39,6 +40,7 @@ def test_best_skips_bad_members():
     assert jaxcg.multistart(log_well, [-1.0, -2, -3, -4]).best.status == Status.NONFINITE_START
 
 
+@pytest.mark.sweep
 def test_best_is_differentiable_despite_bad_members():
     def best(a):
         return jaxcg.multistart(log_well, jnp.array([-1.0, 0.5]), args=(a,)).best.x
@@ -46,6 +48,7 @@ def test_best_is_differentiable_despite_bad_members():
     assert jax.grad(best)(2.0) == pytest.approx(1)
 
 
+@pytest.mark.sweep
 def test_scratch_memory_does_not_grow_with_the_solver_state():
     def scratch(count):
         solve = jax.jit(lambda s: jaxcg.multistart(rosenbrock, s, batch_size=64).all.x)
@@ -55,6 +58,7 @@ def test_scratch_memory_does_not_grow_with_the_solver_state():
     assert scratch(10**6) < 2 * 10**6 * 4 * 8  # the state of one start is about fifty vectors
 
 
+@pytest.mark.sweep
 def test_callback_and_progress(capsys):
     runs = jaxcg.multistart(
         rosenbrock, np.zeros((5, 2)), batch_size=2, progress=True, callback=lambda it: it.nit == 3

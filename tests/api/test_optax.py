@@ -92,6 +92,7 @@ def test_nan_loss_moves_nothing_and_is_forgotten():
     np.testing.assert_allclose(train(opt, bowl, x0, 20, state)[0], 0.5, atol=1e-6)
 
 
+@pytest.mark.sample
 @both_forms
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
@@ -102,6 +103,7 @@ def test_updates_go_on_after_convergence(make, method):
     assert np.isfinite(values).all() and np.abs(params).max() < 1e-4
 
 
+@pytest.mark.sample
 @both_forms
 def test_complex_mixed_and_half_precision(make):
     x0 = {name: jnp.zeros(2, name) for name in ("float32", "float64", "complex64", "bfloat16")}
@@ -157,6 +159,7 @@ def test_schedule_and_injected_hyperparameters(standard_promotion):
     np.testing.assert_allclose(train(tuned, bowl, x0, 80)[0], 0.5, atol=1e-4)
 
 
+@pytest.mark.sweep
 def test_multi_transform(standard_promotion):
     def loss(p):
         return bowl(p["a"]) + bowl(p["b"])
@@ -188,6 +191,7 @@ def test_flax_train_state(standard_promotion):
     assert loss(state.params) < 1e-5
 
 
+@pytest.mark.sample
 @both_forms
 @pytest.mark.default_precision
 def test_flax_nnx(make, standard_promotion):
@@ -207,6 +211,7 @@ def test_flax_nnx(make, standard_promotion):
     assert [step(model, optimizer) for _ in range(100)][-1] < 1e-5
 
 
+@pytest.mark.sample
 @both_forms
 @pytest.mark.default_precision
 def test_equinox_filtered_model(make, standard_promotion):
@@ -220,6 +225,7 @@ def test_equinox_filtered_model(make, standard_promotion):
     assert values[-1] < 0.02 * values[0]
 
 
+@pytest.mark.sweep
 @both_forms
 def test_optimistix(make, standard_promotion):
     solver = optimistix.OptaxMinimiser(make("rdl"), rtol=1e-9, atol=1e-9)
@@ -227,6 +233,7 @@ def test_optimistix(make, standard_promotion):
     np.testing.assert_allclose(solution.value, 0.5, atol=1e-5)
 
 
+@pytest.mark.sample
 @both_forms
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_orbax_checkpoint_continues_bit_for_bit(make, method, tmp_path):
@@ -241,6 +248,7 @@ def test_orbax_checkpoint_continues_bit_for_bit(make, method, tmp_path):
     )
 
 
+@pytest.mark.sweep
 @both_forms
 def test_eager_updates_under_debug_nans_and_donation(make):
     opt, params = make(), jnp.zeros(3)
@@ -257,6 +265,7 @@ def test_eager_updates_under_debug_nans_and_donation(make):
     assert bowl(params) < bowl(jnp.zeros(3))
 
 
+@pytest.mark.sample
 @both_forms
 def test_init_on_shapes_and_an_empty_group(make, tmp_path):
     opt, x0 = make(), jnp.zeros(3)
@@ -272,6 +281,7 @@ def test_init_on_shapes_and_an_empty_group(make, tmp_path):
         opt.init({"n": jnp.arange(2), "w": x0})
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("value_dtype", [None, jnp.bfloat16])
 def test_value_and_grad_from_state_in_half_precision(value_dtype):
     def loss(x):
@@ -286,6 +296,7 @@ def test_value_and_grad_from_state_in_half_precision(value_dtype):
     assert loss(params) < 1e-2
 
 
+@pytest.mark.sweep
 def test_eager_update_takes_a_numpy_mask():
     def loss(p, mask):
         return bowl(p[mask])
@@ -298,6 +309,7 @@ def test_eager_update_takes_a_numpy_mask():
     assert updates[1] == 0 and loss(updates, mask) < value
 
 
+@pytest.mark.sweep
 def test_plain_data_stay_static_under_jit():
     def loss(x, weight):
         return bowl(x) * (weight if weight > 0 else 1)

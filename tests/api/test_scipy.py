@@ -27,6 +27,7 @@ def solve(fun=rosen, x0=X0, method="rdl", **keywords):
     return minimize(fun, x0, method=jaxcg.scipy_method(method), **keywords)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 @pytest.mark.parametrize("jac", [rosen_der, True, None, "3-point"])
 def test_numpy_objective_in_double_precision(jac, method):
@@ -71,6 +72,7 @@ def test_differences_far_from_the_origin(centre, width):
     assert result.success and result.x[0] == pytest.approx(centre, abs=1e-4 * width)
 
 
+@pytest.mark.sweep
 def test_pickled_and_inside_the_global_optimisers():
     options = {"method": pickle.loads(pickle.dumps(jaxcg.scipy_method("rdl")))}
     assert basinhopping(rosen, X0, 2, minimizer_kwargs=options, rng=0).fun < 1e-8

@@ -16,6 +16,7 @@ from jaxcg import Status
 X0 = np.array([-1.2, 1.0])
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_wfr_on_rosenbrock_with_defaults():
     solve = jax.jit(lambda x: jaxcg.solve(rosenbrock, x, method="wfr"))
@@ -27,6 +28,7 @@ def test_wfr_on_rosenbrock_with_defaults():
         np.testing.assert_allclose(result.x, 1, atol=2e-3)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", jaxcg.methods.wfr(mu=0.4)])
 def test_jit_with_static_function_and_method(method):
     solve = jax.jit(jaxcg.solve, static_argnames=("f", "method"))
@@ -34,6 +36,7 @@ def test_jit_with_static_function_and_method(method):
     assert result.success and np.linalg.norm(jax.grad(rosenbrock)(result.x)) <= 1e-7
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_vmap_gives_what_a_loop_gives(method):
     starts = np.random.default_rng(0).uniform(-1, 1, (5, 3))
@@ -95,6 +98,7 @@ def test_supplied_gradient_is_used():
     assert np.allclose(result.x, 3) and result.aux == 3
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("order", [1, 2, 3, np.inf])
 def test_gtol_is_met_in_its_norm_and_not_before(order):
     def solve(**limit):
@@ -112,6 +116,7 @@ def test_ftol_is_himmelblaus_rule():
     assert result.success and changes[-1] < 1e-5 <= changes[:-1].min()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_healthy_solve_under_debug_nans(method):
     with jax.debug_nans(True):

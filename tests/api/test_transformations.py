@@ -20,6 +20,7 @@ def shifted(x, a):
     return bowl(x - a)
 
 
+@pytest.mark.sweep
 def test_no_tracer_leaks():
     gc.freeze()  # or the check searches all that earlier tests have left, at every trace
     with jax.checking_leaks():
@@ -28,6 +29,7 @@ def test_no_tracer_leaks():
     assert slope == pytest.approx(1)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_export_with_a_symbolic_size(method):
     solve = jax.jit(lambda x: jaxcg.solve(lambda x: jnp.sum(jnp.cosh(x - 2)), x, method).x)
@@ -47,6 +49,7 @@ def test_objective_that_reads_a_reference():
     assert jax.grad(solve)(1.0) == pytest.approx(3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_debugging_modes_find_nothing(method):
     with jax.debug_infs(True), jax.debug_nans(True):
@@ -55,6 +58,7 @@ def test_debugging_modes_find_nothing(method):
             assert jaxcg.solve(rosenbrock, X0, method).success
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_fixed_data_with_an_infinite_derivative(derivative):
     def x(a, weights):
@@ -63,6 +67,7 @@ def test_fixed_data_with_an_infinite_derivative(derivative):
     assert jax.jit(derivative(x))(2.0, jnp.array([0.0, 4.0])) == pytest.approx(1)
 
 
+@pytest.mark.sweep
 def test_derivative_through_an_ode_with_fixed_times():
     def rate(end, times):
         def f(k):
@@ -75,6 +80,7 @@ def test_derivative_through_an_ode_with_fixed_times():
     assert slope == pytest.approx(-2, rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_derivative_through_a_scan_over_step():
     def f(x, a):
         return x**4 / 4 - a * x
@@ -89,6 +95,7 @@ def test_derivative_through_a_scan_over_step():
     assert jax.grad(x)(8.0) == pytest.approx(1 / 12 - 2)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method())
 def test_learning_rate_can_be_tuned_by_its_gradient(method):
     def final_loss(rate):
@@ -106,6 +113,7 @@ def test_learning_rate_can_be_tuned_by_its_gradient(method):
     assert both(0.05)[1] == pytest.approx(float(difference), rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_callback_is_neither_dropped_nor_repeated():
     seen = []
 
@@ -121,6 +129,7 @@ def test_callback_is_neither_dropped_nor_repeated():
         assert seen and seen == list(range(1, len(seen) + 1))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("method", "n"), [("auto", 4), ("auto", 100), ("wfr", 4)])
 def test_accelerators_get_two_loops_and_no_host_call(method, n):
     def solve(x):

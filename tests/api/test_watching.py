@@ -35,6 +35,7 @@ def test_short_history_under_vmap_and_its_plot():
         jaxcg.plot_history(jaxcg.solve(rosenbrock, X0))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize("method", every_method(among=["auto", "wfr"]))
 def test_callback_sees_each_iterate_once_and_changes_nothing(wrap, method):
@@ -46,6 +47,7 @@ def test_callback_sees_each_iterate_once_and_changes_nothing(wrap, method):
     assert result.nfev == jaxcg.solve(bowl, X0, method).nfev
 
 
+@pytest.mark.sweep
 def test_callback_under_vmap_stops_its_own_member_only():
     seen = []
 
@@ -71,6 +73,7 @@ def test_callback_that_raises():
         jaxcg.solve(rosenbrock, X0, callback=raising(KeyError))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: lambda x: jax.vmap(f)(x[None])])
 @pytest.mark.parametrize("plain", [False, True])
 def test_progress_bar(wrap, plain, capsys, monkeypatch):
@@ -84,6 +87,7 @@ def test_progress_bar(wrap, plain, capsys, monkeypatch):
     assert "100%" in err and f"iteration {result.nit.max()} " in err.split("\r")[-1]
 
 
+@pytest.mark.sweep
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_interrupts_a_long_solve():
     script = """

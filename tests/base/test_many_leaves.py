@@ -19,6 +19,7 @@ def on_tree(tree):
     return bowl(ravel_pytree(tree)[0])
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("method", "tree"), [("auto", SMALL), ("auto", MIXED), ("rdl", SMALL)])
 def test_tree_follows_the_flat_run(method, tree):
     flat = jaxcg.solve(bowl, ravel_pytree(tree)[0], method, maxiter=6)
@@ -29,6 +30,7 @@ def test_tree_follows_the_flat_run(method, tree):
     assert result.nfev == flat.nfev
 
 
+@pytest.mark.sweep
 def test_optimiser_on_a_tree_follows_the_flat_one():
     def train(f, params):
         opt = jaxcg.cg()
@@ -61,6 +63,7 @@ def test_users_functions_see_their_own_tree():
         assert result.nit <= 3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("preconditioner", [None, lambda x, g: g])
 def test_program_grows_little_with_each_leaf(preconditioner):
     def lines(function, count):

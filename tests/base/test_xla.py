@@ -45,6 +45,7 @@ def test_fused_kernel_changes_nothing(monkeypatch):
     chex.assert_trees_all_close(fused, plain, rtol=1e-8)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("field", ["x", "fun", "nit", "aux"])
 def test_fused_kernel_survives_when_one_output_is_used(field):
     def solve(x):
@@ -54,6 +55,7 @@ def test_fused_kernel_survives_when_one_output_is_used(field):
     np.testing.assert_allclose(alone(X0), getattr(solve(X0), field))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [4095, 4096])
 def test_sizes_at_the_limit_of_fusion(n):
     assert jaxcg.solve(lambda x: jnp.sum(jnp.cosh(x - jnp.linspace(0, 1, n))), np.zeros(n)).success

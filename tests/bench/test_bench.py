@@ -58,6 +58,7 @@ def script(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.sweep
 def test_wfr_table(script):
     paper, rows = script("paper_wfr"), script("paper_tables").load("wfr")[2::33]
     runs = paper.run(rows)
@@ -66,6 +67,7 @@ def test_wfr_table(script):
     assert paper.over_paper(runs, rows, "wfr", "gradients") <= 0.5
 
 
+@pytest.mark.sweep
 def test_mfr_table(script):
     names = ("ROSE", "BRAD", "BAND", "BOX")  # the paper's last two failed at the first step
     rows = [row for row in script("paper_tables").load("mfr") if row["problem"] in names]
@@ -73,6 +75,7 @@ def test_mfr_table(script):
         assert row.solved and row.fun == pytest.approx(row.minimum, abs=1e-7)
 
 
+@pytest.mark.sweep
 def test_mprp_table(script):
     rows = script("paper_tables").load("mprp")
     rows = [r for r in rows if r["n"] == "10" and (r["problem"] == "sphere" or r["x0"] == "-200")]

@@ -42,6 +42,7 @@ def ends_well(result, value, least, share, evaluations=150):
     assert result.success or "jax_default_matmul_precision" in result.message
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 @pytest.mark.parametrize(("bits", "share"), [(10, 2e-3), (7, 0.1)])
@@ -93,6 +94,7 @@ def test_loose_inner_solver():
     np.testing.assert_allclose(result.x, [2, 0.3], atol=0.03)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_counts_of_zero_whose_gradient_is_nan_on_the_bound(method, dtype):

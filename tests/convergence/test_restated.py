@@ -29,6 +29,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.sample("rosenbrock")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("f", "start"), PROBLEMS)
 def test_restated_problem_reaches_the_same_minimum_or_claims_nothing(f, start, dtype):

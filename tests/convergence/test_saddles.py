@@ -44,6 +44,7 @@ SADDLES = {
 }
 
 
+@pytest.mark.sample("terms", "bound-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", SADDLES)
 def test_saddle_is_left(name, dtype):
@@ -59,6 +60,7 @@ def test_named_method_leaves_a_saddle_but_a_gtol_is_first_order(method):
     assert jaxcg.solve(f, x0, method, gtol=1e-8).fun == pytest.approx(1)
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_network_whose_weights_are_all_zero():
     inputs = np.linspace(-2, 2, 30, dtype=np.float32)[:, None]
@@ -69,6 +71,7 @@ def test_network_whose_weights_are_all_zero():
     assert jaxcg.solve(loss, {"w": np.zeros((1, 3)), "v": np.zeros(3)}).fun < 1e-5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("centre", [0.0, 2.0])
 def test_start_at_a_minimum_comes_back_after_a_few_evaluations(centre, dtype):

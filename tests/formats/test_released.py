@@ -36,6 +36,7 @@ def read(request, tmp_path_factory):
     return both
 
 
+@pytest.mark.sample("auto-3")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("name", SOLVES)
 def test_solver_state_opens_whole_and_goes_on(read, name):
@@ -61,6 +62,7 @@ def test_solver_state_opens_whole_and_goes_on(read, name):
         np.testing.assert_allclose(later.x, notes["later"], rtol=1e-9)
 
 
+@pytest.mark.sample("search-auto", "rate-wfr")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_optimiser_state_opens_and_goes_on(read, name):
@@ -102,6 +104,7 @@ def restore(name, like):
     return state
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 90), ("rdl", 3), ("wfr", 3)])
 def test_stored_solver_state_opens(method, n):
     state = restore(f"solve {method} {n}", jaxcg.init(bowl, np.zeros(n), method, history=4))
@@ -109,6 +112,7 @@ def test_stored_solver_state_opens(method, n):
     assert state.nit == 3 and result.success and np.allclose(result.x, 0.5)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("rate", [None, 0.05])
 @pytest.mark.parametrize("method", every_method(among=["auto", "wfr"]))
 def test_stored_optimiser_state_opens(method, rate):

@@ -14,6 +14,7 @@ import jaxcg
 X0 = np.array([-1.2, 1.0, 0.5])
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("method", "n"), [("auto", 3), ("auto", 90), ("rdl", 3)])
 def test_broken_run_equals_the_unbroken_one(method, n):
     x0 = np.resize(X0, n)
@@ -24,6 +25,7 @@ def test_broken_run_equals_the_unbroken_one(method, n):
         chex.assert_trees_all_equal(jaxcg.solve(rosenbrock, saved, method), whole)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_steps_equal_the_solve(method):
     states = states_along(rosenbrock, X0, method, 10_000)
@@ -52,6 +54,7 @@ def distance(x, centre):
     return jnp.sum(jnp.arange(1.0, x.size + 1) * (x - centre) ** 2)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("limit", [{}, {"maxiter": 1}])
 def test_state_with_other_data_reaches_the_new_minimum(limit):
     state = jaxcg.solve(distance, np.zeros(3), args=(1.0,), **limit).state
@@ -59,6 +62,7 @@ def test_state_with_other_data_reaches_the_new_minimum(limit):
     assert result.success and np.allclose(result.x, 5) and result.fun < 1e-20
 
 
+@pytest.mark.sweep
 def test_state_with_wider_bounds_reaches_the_new_minimum():
     result = jaxcg.solve(distance, np.zeros(3), args=(5.0,), bounds=(0, 1))
     for bounds, answer in (((0, 2), 2), (None, 5)):

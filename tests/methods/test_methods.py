@@ -67,6 +67,7 @@ def test_run_follows_the_formula(name):
     assert len(states) > 20 and (any(restarts) or name not in ("dk", "rdl"))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("max_restart", "period"), [(None, 140), (25, 25)])
 def test_hz_restarts_periodically(max_restart, period):
     states = states_along(rosenbrock, np.zeros(40), methods.hz(max_restart=max_restart), 150)
@@ -98,6 +99,7 @@ def test_rdl_sufficient_descent():
     assert descent("rdl").min() >= 0.5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("memory", [0, 3])
 def test_lcg_is_preconditioned_three_term_cg(memory):
     states = states_along(rosenbrock, X0, methods.lcg(memory), 15)
@@ -132,6 +134,7 @@ def test_users_own_beta_with_a_traced_parameter():
     np.testing.assert_allclose(blends, [solve("fr"), solve("prp")], rtol=1e-9)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("factor", [1.0, np.nan])
 def test_users_update_that_goes_uphill_or_breaks_is_restarted(factor):
     def update(state, g, factor):

@@ -9,6 +9,7 @@ import jaxcg
 from jaxcg.line_search import generalized
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method())
 def test_preconditioning_is_a_change_of_variables(method):
     root = np.linalg.cholesky(spd_matrix(4, 20))
@@ -33,6 +34,7 @@ def test_preconditioning_is_a_change_of_variables(method):
         np.testing.assert_allclose(result.x, root @ expected.x, atol=tolerance)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "prp+"]))
 def test_exact_preconditioner_solves_a_quadratic_at_once(method):
     matrix, b = spd_matrix(20, 1e5), np.ones(20)

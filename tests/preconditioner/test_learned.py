@@ -22,6 +22,7 @@ def uneven(x):
     return jnp.sum(u**2 + jnp.log(jnp.cosh(u))) + jnp.sum(jnp.diff(u) ** 2)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method())
 def test_diagonal_masters_a_condition_of_1e8(method):
     result = jaxcg.solve(uneven, np.zeros(100), method, preconditioner="diagonal", gtol=1e-7)
@@ -45,6 +46,7 @@ def test_learned_diagonal_brings_a_restart_every_2n_steps_to_a_method_with_none(
     assert (longest_run(preconditioner="diagonal") < 4) == (method == "mfr")
 
 
+@pytest.mark.sweep
 def test_diagonal_in_the_other_front_ends():
     options = {"preconditioner": "diagonal"}
     runs = jaxcg.multistart(uneven, np.zeros((2, 100)), "rdl", gtol=1e-7, maxfev=1000, **options)
@@ -80,6 +82,7 @@ def test_evenly_scaled_problem_does_not_notice_the_diagonal():
     assert learned.success and int(learned.nfev) <= 1.1 * int(plain.nfev)
 
 
+@pytest.mark.sweep
 def test_long_leaves_get_the_directions_of_short_ones():
     """Only long leaves meet the pairs in matrix products. Zeros that pad them change no step."""
     target = np.geomspace(1, 5, 6).reshape(2, 3) * np.exp(1j * np.arange(3))

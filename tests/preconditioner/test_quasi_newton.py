@@ -17,6 +17,7 @@ X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 AUTO = {"preconditioner": "auto"}
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("name", ["wfr", "mfr", "mprp", "rdl"])
 def test_direction_is_the_formula_in_the_updated_matrix_and_descends_in_its_norm(name):
     followed = 0
@@ -72,6 +73,7 @@ def test_pairs_are_fewer_at_large_n(n, pairs):
     assert state.learned.memory.s.shape == (pairs, n)
 
 
+@pytest.mark.sweep
 def test_the_other_front_ends():
     runs = jaxcg.multistart(rosenbrock, np.zeros((2, 3)), "wfr", maxfev=500, **AUTO)
     assert runs.all.success.all() and runs.best.metric == "full"
@@ -92,6 +94,7 @@ def test_the_other_front_ends():
     assert rosenbrock(jax.lax.fori_loop(0, 200, step, (x0, opt.init(x0)))[0]) < 1e-10
 
 
+@pytest.mark.sweep
 def test_limit_advises_it_only_to_those_who_lack_it():
     for method, options, advised in (("wfr", {}, True), ("wfr", AUTO, False), ("auto", {}, False)):
         result = jaxcg.solve(rosenbrock, X0, method, maxiter=2, **options)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 each_objective = pytest.mark.parametrize("name", CORPUS)
 
 
+@pytest.mark.sample("<lambda>-pure_callback", "<lambda>-odeint_with")
 @each_objective
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.sweep)])
 def test_solve(name, wrap):
@@ -41,6 +42,7 @@ def test_the_other_front_ends(name):
 NEW_EACH_TIME = {"diffrax_fit", "optimistix_root", "custom_batching_rule"}
 
 
+@pytest.mark.sample("equinox_check", "hundreds")
 @pytest.mark.parametrize("name", sorted(CORPUS.keys() - NEW_EACH_TIME))
 def test_second_call_finds_the_first_ones_program(name):
     f, x0, _ = CORPUS[name]

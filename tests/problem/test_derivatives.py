@@ -17,6 +17,7 @@ def through_args(a):
     return jaxcg.solve(lambda x, a: (x**4 / 4 - a * x, (a * x, 7)), 1.0, args=(a,), has_aux=True)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("solve", [through_closure, through_args])
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_cube_root(solve, derivative):
@@ -44,6 +45,7 @@ def test_jacobian_of_a_linear_solve():
     np.testing.assert_allclose(jacobian(np.ones(30)), np.linalg.inv(matrix), atol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_complex_tree(derivative):
     def parts(a):
@@ -57,6 +59,7 @@ def test_complex_tree(derivative):
     np.testing.assert_allclose(derivative(parts)(jnp.array(3.0)), [0.2, -0.4, -0.4], atol=1e-7)
 
 
+@pytest.mark.sweep
 def test_start_and_preconditioner_have_no_influence():
     def x(a):
         return jaxcg.solve(lambda x: jnp.cosh(x - 3), a, preconditioner=lambda x, g: a * g).x
@@ -64,6 +67,7 @@ def test_start_and_preconditioner_have_no_influence():
     assert jax.grad(x)(2.0) == 0
 
 
+@pytest.mark.sweep
 def test_watched_solve_is_differentiable():
     def x(a):
         return jaxcg.solve(lambda x: x**4 / 4 - a * x, 1.0, callback=lambda it: None).x
@@ -71,6 +75,7 @@ def test_watched_solve_is_differentiable():
     assert jax.grad(x)(8.0) == pytest.approx(1 / 12) == jax.jit(jax.grad(x))(8.0)
 
 
+@pytest.mark.sweep
 def test_states_carry_the_derivatives_too():
     def f(x, a):
         return x**4 / 4 - a * x
@@ -86,6 +91,7 @@ def test_states_carry_the_derivatives_too():
     assert np.isnan(jax.grad(lambda a: stepped(a, 1).fun)(8.0))
 
 
+@pytest.mark.sweep
 def test_failed_solve_gives_nan():
     def outputs(a):
         result = jaxcg.solve(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2)
@@ -94,6 +100,7 @@ def test_failed_solve_gives_nan():
     assert np.isnan(jax.jacfwd(outputs)(3.0)).all() and np.isnan(jax.jacrev(outputs)(3.0)).all()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     "f",
     [
@@ -110,6 +117,7 @@ def test_hessian_that_is_not_positive_definite_gives_nan_for_x_only(f):
     assert jax.grad(lambda a: solve(a).fun)(3.0) == pytest.approx(6)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 1e12), (np.float32, 1e6)])
 def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtype, spread):
     rng, sizes = np.random.default_rng(0), np.array([1 / spread, 1, spread, 1])

@@ -16,6 +16,7 @@ def near_half(x):
     return sum(jnp.sum((leaf - 0.5) ** 2) for leaf in jax.tree.leaves(x))
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("x0", [[3, -1], np.array([3, -1]), 3, [3, -1.5], np.array([3.0, -1.0])])
 def test_start_as_typed(x0):
@@ -53,6 +54,7 @@ def test_single_precision_start_with_double_precision_value():
     assert result.success and np.allclose(result.x, 1.5)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "mprp"]))
 def test_complex_takes_the_iterates_of_the_real_problem(method):
     target = np.array([2 - 1j, -0.5 + 3j])
@@ -72,6 +74,7 @@ def test_complex_takes_the_iterates_of_the_real_problem(method):
     assert z.success and np.allclose(z.x, target)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_mixed_dtypes_are_kept(method):
     x0 = {name: jnp.zeros(2, name) for name in ("float32", "float64", "complex64", "bfloat16")}
@@ -87,6 +90,7 @@ def test_mixed_dtypes_are_kept(method):
         np.testing.assert_allclose(leaf.astype(complex), 2, atol=1e-4)
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision(dtype):
@@ -114,6 +118,7 @@ class Model:
         return self(x)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     "wrap", [lambda m: m, lambda m: m.loss, functools.partial, jax.tree_util.Partial]
 )

@@ -54,6 +54,7 @@ def test_changed_data_give_the_new_answer():
         np.testing.assert_allclose([solve() for solve in solves], centre, rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_data_inside_a_loop_or_a_derivative_rule_are_read_afresh():
     data = Data(0.0)
 
@@ -117,6 +118,7 @@ def in_a_loop(f):
 NESTED = [lambda f: jax.checkpoint(jax.jit(f)), in_a_loop]
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, *NESTED])
 def test_nothing_keeps_the_users_data_alive(wrap):
     def solve():
@@ -129,6 +131,7 @@ def test_nothing_keeps_the_users_data_alive(wrap):
     assert [reference() for reference in references] == [None, None]
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("wrap", NESTED)
 def test_function_that_holds_its_data_compiles_once(wrap, compilations):
     f = wrap(functools.partial(Data.loss, Data(jnp.full(2, 3.0))))
@@ -166,6 +169,7 @@ class Minus(Plus):
         return np.float64(-self.size)
 
 
+@pytest.mark.sweep
 def test_equal_callbacks_are_not_confused():
     def answer(host):
         return jaxcg.solve(lambda x: (x - jax.pure_callback(host, np.float64(0))) ** 2, 0.0).x
@@ -186,6 +190,7 @@ def test_settings_that_change_between_calls():
             np.testing.assert_allclose(jaxcg.solve(lambda x: Data(draw()).loss(x), ZEROS).x, draw())
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("new_kind", [False, True])
 def test_backward_rule_reads_changed_data(new_kind):
     data, before = Data(0.0), jax.config.jax_custom_vjp3
@@ -223,6 +228,7 @@ class Settings:
     flip: bool
 
 
+@pytest.mark.sweep
 def test_only_floating_fields_are_unknowns():
     def f(s):
         return (s.weight - (-3 if s.flip else 3)) ** s.power

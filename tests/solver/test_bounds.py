@@ -38,6 +38,7 @@ def exact(matrix, b, lower, upper):
     return x
 
 
+@pytest.mark.sample("options0", "wfr")
 @pytest.mark.parametrize(
     ("method", "n", "options"),
     [(name, 8, {}) for name in jaxcg.methods.NAMES]
@@ -70,6 +71,7 @@ def test_bounded_least_squares(method, n, options):
     assert strays and not any(strays)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_vmapped_bounds_in_any_units(dtype):
     matrix, b, x0, lower, upper = linear_problems(100, 5, seed=1)
@@ -119,6 +121,7 @@ def test_obstacle_problem_costs_about_what_it_costs_lbfgsb():
     np.testing.assert_allclose(result.x, peer.x, atol=1e-3)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_infinite_gradient_on_a_bound(method):
     def f(x):
@@ -161,6 +164,7 @@ def test_steps_and_a_resumed_run_stay_inside():
     np.testing.assert_allclose(state.x, [0.5, 0.25], atol=1e-7)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_with_an_active_bound(derivative):
     """With x₀ held at u, x₁ = (a + u) / 2 and f = (u − 5)² + (a − u)² / 2."""
@@ -176,6 +180,7 @@ def test_derivatives_with_an_active_bound(derivative):
     np.testing.assert_allclose(derivative(outputs)(jnp.array([3.0, 1.0])), expected, atol=1e-6)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_optax_form(method):
     matrix, b, x0, lower, upper = (v[0] for v in linear_problems(1, 8))

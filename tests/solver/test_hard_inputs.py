@@ -86,6 +86,7 @@ def check(name, row, result, x, must_be_right):
         assert result.success or not row.must_succeed, name
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
 def test_every_method_is_right_or_honest(method, dtype):
@@ -106,6 +107,7 @@ def test_each_row_as_a_user_would_write_it(name):
         np.testing.assert_array_equal(result.x, row.start)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_one_unknown_whose_interpolated_gradient_is_exactly_zero(dtype):
     starts = np.linspace(0.02, 0.98, 200, dtype=dtype)
@@ -118,6 +120,7 @@ def in_units(x, f_unit, x_unit):
     return f_unit * (rosenbrock(x / x_unit) + 3)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "hz", "prp+", "wfr"]))
 def test_units_do_not_matter(method, dtype):
@@ -132,6 +135,7 @@ def test_units_do_not_matter(method, dtype):
             )
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_unreachable_tolerance_ends_soon(method, dtype):
@@ -144,6 +148,7 @@ def test_unreachable_tolerance_ends_soon(method, dtype):
     np.testing.assert_allclose(result.x, np.sqrt(2), rtol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_unknowns_of_very_different_sizes_give_no_false_success(method):
@@ -165,6 +170,7 @@ def test_start_at_zero_that_is_right_up_to_noise():
     assert result.success and abs(result.x) < 1e-6
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("scale", [1, 1e-15])
 def test_wrong_gradient_is_no_success(scale):
     def wrong(x):
@@ -182,6 +188,7 @@ def test_ftol_does_not_depend_on_the_sign_of_f():
     assert low.success and high.success and abs(low.nit - high.nit) <= 2 and low.nit < 40
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_budget_that_ends_inside_a_search(method):
     def f(x):
@@ -219,6 +226,7 @@ def test_every_status_says_what_to_try():
     assert all("try" in result.message.lower() for result in results)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_kinks_give_no_success_short_of_the_minimum(method, dtype):

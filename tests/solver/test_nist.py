@@ -76,6 +76,7 @@ def test_certified_minimum_in_any_units(name, dtype, share):
     assert results.success.all() and (results.fun <= certified * (1 + share)).all()
 
 
+@pytest.mark.sweep
 def test_far_start_of_mgh17_mostly_avoids_the_plateau():
     """Both of its exponentials are nearly 0 there, and a careless early step leaves them so."""
     f, start = problems.get("osborne1").f, np.array([50.0, 150, -100, 1, 2])
@@ -84,6 +85,7 @@ def test_far_start_of_mgh17_mostly_avoids_the_plateau():
     assert np.mean(values <= 5.4648946975e-05 * (1 + 1e-5)) > 0.5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("name", "dtype"), [case[:2] for case in CASES])
 def test_derivative_in_any_units_agrees_with_differences_of_the_solution(name, dtype):
     model, x, y, starts, _ = FITS[name]

@@ -18,6 +18,7 @@ def valley(x, p):
     return p["f_unit"] * (jnp.sum(z**2 + jnp.log(jnp.cosh(z))) + p["offset"])
 
 
+@pytest.mark.sample("auto")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
 def test_each_unknown_in_its_own_unit(method, dtype):
@@ -52,6 +53,7 @@ def cluster(x):
 ATOMS = np.array([[0, 0, 0], [0.8, 0, 0], [0, 1.1, 0], [0.3, 0.3, 1]])
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", CORE)
 def test_atoms_far_from_the_origin_stay_together(method, dtype):
@@ -60,6 +62,7 @@ def test_atoms_far_from_the_origin_stay_together(method, dtype):
         assert result.success and result.fun == pytest.approx(-6, abs=2e-3), (shift, result)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", CORE)
 def test_modulus_and_offset(method, dtype):
@@ -73,6 +76,7 @@ def test_modulus_and_offset(method, dtype):
     np.testing.assert_allclose(result.x, [2e11, 1e-4], rtol=1e-3)
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", CORE)
 def test_narrow_peak_at_a_large_frequency(method):
@@ -85,6 +89,7 @@ def test_narrow_peak_at_a_large_frequency(method):
     np.testing.assert_allclose(abs(result.x), truth, rtol=1e-2)  # the width is squared
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", CORE)
 def test_time_stamps(method):
@@ -94,6 +99,7 @@ def test_time_stamps(method):
     assert result.fun < 1e-2 or result.status == Status.PRECISION_LIMIT, result
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_noise_is_not_blamed_on_a_kink(method):
@@ -112,6 +118,7 @@ def test_noise_is_not_blamed_on_a_kink(method):
         assert result.success or "jax_enable_x64" in result.message
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", CORE)
 def test_no_point_is_evaluated_twice_running(method):
@@ -130,6 +137,7 @@ def test_no_point_is_evaluated_twice_running(method):
             assert gtol == 0 or (result.success and int(result.nit) <= 10 + 2 * centre)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", CORE)
 def test_flat_tail(method):
     result = jaxcg.solve(lambda x: -jnp.exp(-(x**2)), 26.0, method)
@@ -154,6 +162,7 @@ def test_check_costs_an_easy_problem_a_few_evaluations():
     assert jaxcg.solve(f, np.zeros(5)).nfev <= jaxcg.solve(f, np.zeros(5), gtol=1e-8).nfev + 8
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", CORE)
 def test_max_step_limits_each_iteration(method):
     seen = [np.array([-1.2, 1.0])]
@@ -166,5 +175,5 @@ def test_max_step_limits_each_iteration(method):
 
 def test_tiny_max_step_is_no_convergence():
     result = jaxcg.solve(lambda x: 1 + (x - 5) ** 2, np.float32(0), max_step=1e-9, maxiter=300)
-    assert result.status == Status.MAX_ITERATIONS and 3e-7 * 0.99 < result.x
+    assert result.status == Status.MAX_ITERATIONS and result.x > 3e-7 * 0.99
     assert result.x <= 1e-9 * int(result.nfev) < 3.3e-7  # a check's steps are no iterations

@@ -46,6 +46,7 @@ def test_lowest_eigenvalue(method):
     np.testing.assert_allclose(result.jac, 2 * MATRIX @ result.x, atol=1e-12)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     "preconditioner", ["auto", "diagonal", lambda x, g: jnp.linalg.solve(MATRIX, g)]
 )
@@ -76,6 +77,7 @@ def test_phases():
     np.testing.assert_allclose(result.x, target / abs(target), atol=1e-7)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_mean_of_two_covariances_in_any_units(dtype):
     """tr(A⁻¹X) + tr(X⁻¹B) is least at the geometric mean."""
@@ -90,7 +92,9 @@ def test_mean_of_two_covariances_in_any_units(dtype):
         args = (dtype(a * scale), dtype(b * scale))
         result = jaxcg.solve(f, dtype(np.eye(3)), args=args, manifold=PositiveDefinite())
         assert result.success
-        np.testing.assert_allclose(np.asarray(result.x) / scale, mean, atol=50 * np.finfo(dtype).eps ** 0.5)
+        np.testing.assert_allclose(
+            np.asarray(result.x) / scale, mean, atol=50 * np.finfo(dtype).eps ** 0.5
+        )
 
 
 def test_thomson_energy_of_twelve_charges_from_many_starts():
@@ -105,6 +109,7 @@ def test_thomson_energy_of_twelve_charges_from_many_starts():
     np.testing.assert_allclose(runs.all.fun[1:], 49.165253058, atol=1e-9)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_pose_with_a_shift_in_millimetres_and_a_positive_scale(dtype):
     truth = {"turn": np.asarray(polar(CROSS)), "shift": np.array([900, -2500, 40]), "scale": 2.5}
@@ -161,6 +166,7 @@ def test_steps_meet_the_wolfe_conditions_on_the_curve_and_use_the_transported_di
         np.testing.assert_allclose(new.line.d, -g + g @ g / (g0 @ g0) * carried, atol=1e-11)
 
 
+@pytest.mark.sweep
 def test_max_step_callback_history_and_checkpoint():
     seen = [np.eye(3)]
     options = {"manifold": SpecialOrthogonal(), "max_step": 0.05, "history": 50}
@@ -177,6 +183,7 @@ def test_max_step_callback_history_and_checkpoint():
     assert result.history.fun[5] == part.fun and result.history.gnorm[-1] < 1e-6
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_optax(method):
     opt, x0 = jaxcg.cg(method, manifold=Stiefel()), jnp.asarray(START)
@@ -191,6 +198,7 @@ def test_optax(method):
     assert rayleigh(x) == pytest.approx(VALUES[:3].sum()) and np.allclose(x.T @ x, np.eye(3))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_of_an_eigenvector_and_of_a_subspace(derivative):
     change = np.cos(np.add.outer(np.arange(8.0), np.arange(8.0)))
@@ -208,6 +216,7 @@ def test_derivative_of_an_eigenvector_and_of_a_subspace(derivative):
     chex.assert_trees_all_close(got, expected, atol=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_of_a_procrustes_rotation(derivative):
     def rotation(a):
@@ -236,6 +245,7 @@ def test_users_manifold_is_read_afresh_and_can_be_differentiated():
     )
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     ("manifold", "x0", "message"),
     [

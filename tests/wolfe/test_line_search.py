@@ -38,6 +38,7 @@ def approximate(k, alpha, f0, slope0, f, slope):
     return by_slope or wolfe(0.1, 0.9)(k, alpha, f0, slope0, f, slope)
 
 
+@pytest.mark.sample("-None-")
 @pytest.mark.parametrize(
     ("method", "search", "holds"),
     [
@@ -63,6 +64,7 @@ def test_accepted_steps_meet_the_conditions(method, search, holds):
         assert holds(k, (b.x - a.x) @ d / (d @ d), f0, g0 @ d, f, g @ d), k
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("aim", [0.5, 0.9, 1.0])
 def test_aim_is_a_fraction_of_the_exact_step(aim):
     search = line_search.weak(aim=aim)
