@@ -41,7 +41,7 @@ def bars(axes, title, values, digits, higher_is_better=True):
 
 
 def main():
-    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(9, 2.5), layout="constrained")
+    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(9, 2.7), layout="constrained")
     jobs = by_method("jobs")
     ratios = {
         name: geometric_mean(
@@ -61,6 +61,8 @@ def main():
         for name, own in by_method("bounded").items()
     }
     bars(right, "Bounded CUTEst problems:\nsolved, of 84", solved, 0)
+    note = "Evaluations are geometric means, in which a failure counts as 20,000."
+    figure.supxlabel(note, fontsize=9, color="dimgray", x=0.01, ha="left")
     figure.savefig("overview.svg")
 
 
