@@ -99,6 +99,7 @@ def update(
     # A third trial that is higher than any slope explains, yet only a little, has met noise.
     noisy = (count >= 2) & (slack < trial.excess) & (trial.excess < limits.most_noise)
     noisy &= limits.shortfall == 0
+    long = optax.tree.where(noisy, trial, long)  # where the caller looks for a failure's cause
 
     misfit = jnp.where(jnp.abs(trial.error) <= limits.cancellation, 0, trial.error / trial.step)
     good = _is_accurate(settings, search, trial, misfit, limits) | (spent & (trial.slope < 1))
