@@ -124,7 +124,7 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     # Why a check begins.
     stuck = (seen.ending != DUE) & ~(((seen.ending == REJECTED) | seen.rescaled) & lower)
     tol = _tolerances(check, seen, rules)
-    lost = noises.of_descent(tol, seen.promised, before.record - seen.fun, seen.stray)
+    lost = noises.of_descent(tol, seen.promised, (before.record, seen.fun), seen.stray)
     lost = jnp.where(default & descending & (seen.ending == DUE) & (lost > check.slack), lost, 0)
     idle = seen.nfev - check.since > _patience(seen.nfev, check.rounds, rules)
     stalled = descending & (stuck | (lost > 0) | idle)
@@ -139,6 +139,9 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     strays = (seen.ending == FAILED) & ~seen.estimated & noises.is_slight(tol, seen.excess)
     noisy |= strays | ((lost > 0) & noises.is_slight(tol, seen.stray))
     lost = jnp.where(strays & descending & (before.rounds > 0), seen.excess, lost)
+    # A way down that the next search cannot follow is no more than rounding.
+    futile = again & default & (before.rounds > 1)
+    lost = jnp.maximum(lost, jnp.where(futile, noises.LEAST_GROWTH * tol.noise, 0))
     noise, blocked = noises.estimate(
         tol,
         (check.noise, noisy),

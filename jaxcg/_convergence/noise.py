@@ -10,7 +10,7 @@ _FAR_BELOW = 100
 # A descent that gains less than this share of what its slopes promised is following noise.
 _KEPT = 0.1
 # Each new sign of noise raises the estimate by this factor at least, so that few are needed.
-_LEAST_GROWTH = 4
+LEAST_GROWTH = 4
 # A jump of up to this many times the most noise that is put up with is still blamed on precision.
 _SLIGHT_JUMP = 25
 
@@ -20,11 +20,16 @@ def still_valid(noise: Array, fall: Array) -> Array:
     return jnp.where(fall > _FAR_BELOW * noise, 0, noise)
 
 
-def of_descent(tol: Tolerances, promised: Array, gained: Array, stray: Array) -> Array:
-    """The noise in which the decrease that a whole descent's slopes `promised` is lost; else 0."""
+def of_descent(tol: Tolerances, promised: Array, ends: tuple[Array, Array], stray: Array) -> Array:
+    """The noise in which the decrease that a whole descent's slopes `promised` is lost; else 0.
+
+    A descent whose `ends` show that it has halved `f` has met none, however much more it promised.
+    """
+    gained = ends[0] - ends[1]
     unkept = (gained < _KEPT * promised) & (_KEPT * promised > tol.noise)
     drowned = (promised < stray) & (stray > tol.noise)
-    return jnp.where(drowned, stray, jnp.where(unkept, promised, 0))
+    lost = jnp.where(drowned, stray, jnp.where(unkept, promised, 0))
+    return jnp.where(gained < jnp.abs(ends[1]), lost, 0)
 
 
 def jumps(tol: Tolerances, excess: Array) -> Array:
@@ -53,6 +58,6 @@ def estimate(
     (noise, noisy), (failed, error) = known, trial
     most = jnp.where(noisy, jnp.maximum(tol.most_noise, tol.most_rounding), tol.most_rounding)
     most = jnp.where(stationary & ~failed, jnp.inf, most)  # with no slope, no kink holds x back
-    shown = jnp.where(failed, jnp.fmax(error, _LEAST_GROWTH * tol.noise), lost)
+    shown = jnp.where(failed, jnp.fmax(error, LEAST_GROWTH * tol.noise), lost)
     at_limit = (failed | (lost > 0)) & (tol.noise >= most)
     return jnp.maximum(noise, jnp.minimum(shown, most)), at_limit
