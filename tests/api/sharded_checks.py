@@ -85,7 +85,7 @@ def check_spins(mesh):
     result = solve(x0, field)
     assert result.success and result.x.sharding.is_equivalent_to(x0.sharding, 2)
     assert jnp.abs(result.fun + jnp.sum(jnp.sqrt(jnp.sum(field**2, axis=1)))) < 1e-9
-    assert_only_small_reductions(collectives(solve, x0, field), 1)
+    assert_only_small_reductions(collectives(solve, x0, field), 4)  # a number for each pair
 
 
 def check_derivative(mesh):

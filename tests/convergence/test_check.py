@@ -56,8 +56,8 @@ def test_only_a_given_gtol_ends_a_run_at_a_stationary_point():
 
 def test_unmet_gtol_ends_at_the_precision_limit():
     run = Run(gtol=1e-9)
-    statuses = [run.ends(SETTLED)[0] for _ in range(10)]
-    assert statuses == [RUNNING] * 9 + [Status.PRECISION_LIMIT]
+    statuses = [run.ends(SETTLED)[0] for _ in range(13)]
+    assert statuses == [RUNNING] * 12 + [Status.PRECISION_LIMIT]
 
 
 def test_pause_changes_nothing_and_progress_needs_no_check():

@@ -47,8 +47,8 @@ def valley(x, root):
 def test_narrow_valley_takes_few_evaluations(method):
     root = spd_matrix(10, 1e3) / 100
     result = jaxcg.solve(valley, np.zeros(10), method, args=(root,), **AUTO)
-    assert result.success and result.metric == "full" and np.allclose(result.x, 1)
-    assert result.nfev < 1000
+    assert result.success and np.allclose(result.x, 1) and result.nfev < 1000
+    assert result.metric == ("pairs" if method == "lcg" else "full")  # lcg keeps its own memory
 
 
 def test_users_beta_with_pairs_bounds_and_vmap():
