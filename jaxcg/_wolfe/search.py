@@ -101,7 +101,8 @@ def update(
     noisy &= limits.shortfall == 0
     long = optax.tree.where(noisy, trial, long)  # where the caller looks for a failure's cause
 
-    misfit = jnp.where(jnp.abs(trial.error) <= limits.cancellation, 0, trial.error / trial.step)
+    # Only known noise excuses a misfit: on a flat tail, a true one is tiny beside f too.
+    misfit = jnp.where(jnp.abs(trial.error) <= limits.noise, 0, trial.error / trial.step)
     good = _is_accurate(settings, search, trial, misfit, limits) | (spent & (trial.slope < 1))
     accepted = decreased & _flattened(settings, trial, limits) & good
     accepted |= ~too_long & (trial.step >= limits.longest)

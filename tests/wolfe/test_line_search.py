@@ -18,6 +18,8 @@ from helpers import (
 
 import jaxcg
 from jaxcg import line_search
+from jaxcg._wolfe import search as wolfe
+from jaxcg._wolfe.interpolation import Sample
 
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
 
@@ -129,3 +131,13 @@ def test_memory_masters_ill_conditioning():
     result = jaxcg.solve(quadratic, np.zeros(12), args=(matrix, b), gtol=1e-6, maxfev=150)
     assert result.success
     np.testing.assert_allclose(result.x, np.linalg.solve(matrix, b), atol=1e-5)
+
+
+@pytest.mark.parametrize(("noise", "is_trusted"), [(0.0, False), (0.1, True)])
+def test_exponential_tail_passes_for_a_parabola_only_in_known_noise(noise, is_trusted):
+    step = jnp.asarray(0.7)
+    trial = Sample(step, jnp.expm1(-step), -jnp.exp(-step))
+    limits = wolfe.Limits(noise, 1.0, 1.0, 0.0, 0.0, 0.0, jnp.inf, jnp.asarray(True), 0.0)
+    settings = jaxcg.line_search.strong(interpolate=True)
+    verdict, _ = wolfe.update(settings, wolfe.start(step), trial, limits)
+    assert (verdict == wolfe.INTERPOLATED) == is_trusted
