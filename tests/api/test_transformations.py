@@ -138,7 +138,8 @@ def test_accelerators_get_two_loops_and_no_host_call(method, n):
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(n))
     text = exported.mlir_module()
     assert text.count("stablehlo.while") == 2 and "callback" not in text
-    # The choice of platform leaves a `case` with one region. A branch has several.
+    # The choice of platform leaves a `case` on a constant, and one with a single region.
+    text = re.sub(r'"stablehlo\.case"\(%c\w*\).*?}\)', "", text, flags=re.DOTALL)
     assert "xla_cpu" not in text and not re.search(r"stablehlo\.if|}, {\n", text)
     assert "}, {\n" in jax.jit(lambda p: jax.lax.cond(p, int, int)).lower(True).as_text()
     assert (

@@ -18,7 +18,7 @@ from helpers import (
 
 import jaxcg
 from jaxcg import line_search
-from jaxcg._wolfe import search as wolfe
+from jaxcg._wolfe import search as scalar_search
 from jaxcg._wolfe.interpolation import Sample
 
 X0 = np.array([-1.2, 1.0, -0.5, 0.8])
@@ -137,7 +137,7 @@ def test_memory_masters_ill_conditioning():
 def test_exponential_tail_passes_for_a_parabola_only_in_known_noise(noise, is_trusted):
     step = jnp.asarray(0.7)
     trial = Sample(step, jnp.expm1(-step), -jnp.exp(-step))
-    limits = wolfe.Limits(noise, 1.0, 1.0, 0.0, 0.0, 0.0, jnp.inf, jnp.asarray(True), 0.0)
+    limits = scalar_search.Limits(noise, 1.0, 1.0, 0.0, 0.0, 0.0, jnp.inf, jnp.asarray(True), 0.0)
     settings = jaxcg.line_search.strong(interpolate=True)
-    verdict, _ = wolfe.update(settings, wolfe.start(step), trial, limits)
-    assert (verdict == wolfe.INTERPOLATED) == is_trusted
+    verdict, _ = scalar_search.update(settings, scalar_search.start(step), trial, limits)
+    assert (verdict == scalar_search.INTERPOLATED) == is_trusted
