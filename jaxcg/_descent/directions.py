@@ -88,7 +88,11 @@ def turn(
         line = line._replace(z=None if base is IDENTITY else z, z0=z0)
         restart |= _has_jammed(method, learned, line)
     else:
-        memory, hg = preconditioner.memory.learn(learned.memory, secant(), base, g)
+        # An H that had learned from the check's move would undo just that, and explore nothing.
+        taught = secant()
+        if conjugate is not None:
+            taught = taught._replace(alpha=jnp.where(restart & conjugate, 0, taught.alpha))
+        memory, hg = preconditioner.memory.learn(learned.memory, taught, base, g)
         hg = space.free(x, gradient, hg)
         ghg, gz, g0hg = dots((g, hg), (g, z), (line.g, hg))
         sound = (ghg > 0) & (ghg < jnp.inf)  # rounding may have made H indefinite
