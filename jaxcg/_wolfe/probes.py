@@ -46,7 +46,8 @@ def overshooting(
     """
     h, bend, (verdict, after) = trial.step, trial.bend, outcome
     measuring = (goal > 0) & (search.short.step == 0) & (search.trials < _MOST_RESIZES)
-    smooth = jnp.abs(trial.error) <= limits.cancellation + _SMOOTH * h * bend
+    # Strictly below, so that a trial at which both sides overflow is not smooth.
+    smooth = jnp.abs(trial.error) < limits.cancellation + _SMOOTH * h * bend
     convex = (bend > _SHARP_BEND) & (trial.error > 0) & (trial.excess < limits.cancellation)
     straight = measuring & (limits.shortfall == 0)
 
