@@ -20,7 +20,7 @@ from jax import Array
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._convergence import noise as noises
 from jaxcg._descent import tolerances
-from jaxcg._descent.state import BELOW_TARGET, DUE, GOING, MET, REJECTED
+from jaxcg._descent.state import BELOW_TARGET, DUE, GOING, MET, REJECTED, SETTLED
 from jaxcg._wolfe.search import FAILED, UNBOUNDED
 
 START, DESCENT, BY_SIZE, MOVE, RETURN = range(5)
@@ -125,8 +125,9 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     stuck = (seen.ending != DUE) & ~(((seen.ending == REJECTED) | seen.rescaled) & lower)
     tol = _tolerances(check, seen, rules)
     lost = noises.of_descent(tol, seen.promised, (before.record, seen.fun), seen.stray)
-    lost = jnp.where(default & descending & (seen.ending == DUE) & (lost > check.slack), lost, 0)
-    idle = seen.nfev - check.since > _patience(seen.nfev, check.rounds, rules)
+    unhindered = (seen.ending == DUE) | (seen.ending == SETTLED)
+    lost = jnp.where(default & descending & unhindered & (lost > check.slack), lost, 0)
+    idle = seen.nfev - check.since > _patience(seen, check.rounds, rules)
     stalled = descending & (stuck | (lost > 0) | idle)
     finished = rules.out_of_iterations & (seen.gnorm <= _FINISHED * check.first_gnorm)
     begins = stalled | (starting & (seen.largest == 0)) | (finished & default & (phase == DESCENT))
@@ -230,9 +231,12 @@ def _with_progress(
     ), lower
 
 
-def _patience(nfev: Array, rounds: Array, rules: Rules) -> Array:
-    for_gtol = 4 * jnp.minimum(rules.n, 100) + jnp.where(rounds > 0, 0, 10 + (nfev >> 2))
-    return _PATIENCE + jnp.where(rules.is_default, nfev >> 2, for_gtol)
+def _patience(seen: Evidence, rounds: Array, rules: Rules) -> Array:
+    plateau = _PATIENCE + jnp.where(rounds > 0, 0, 10 + (seen.nfev >> 2))
+    # Steps that gain less than the rounding of x does are on no plateau.
+    plateau = jnp.where(seen.promised < rules.interval * seen.sensitivity, 0, plateau)
+    for_gtol = 4 * jnp.minimum(rules.n, 100) + plateau
+    return jnp.where(rules.is_default, _PATIENCE + (seen.nfev >> 2), for_gtol)
 
 
 def _budget(phase: Array, nfev: Array, rounds: Array, rules: Rules) -> Array:

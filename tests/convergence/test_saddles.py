@@ -53,6 +53,21 @@ def test_saddle_is_left(name, dtype):
     assert result.success and result.fun == pytest.approx(least, abs=1e-5)
 
 
+@pytest.mark.sample
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("method", "preconditioner"),
+    [("auto", None), ("auto", "diagonal"), ("lcg", None), ("wfr", "auto"), ("rdl", None)],
+)
+def test_saddle_is_left_from_every_symmetric_start(method, preconditioner, dtype):
+    """From one start, a lucky rounding error may do the work of the check."""
+    starts = np.tile(np.random.default_rng(0).lognormal(0, 0.3, (50, 2)), 2).astype(dtype)
+    results = jax.vmap(
+        lambda x0: jaxcg.solve(two_exponentials, x0, method, preconditioner=preconditioner)
+    )(starts)
+    assert results.success.all() and results.fun.max() < 1e-5
+
+
 @pytest.mark.parametrize("method", every_method(among=["rdl", "wfr"]))
 def test_named_method_leaves_a_saddle_but_a_gtol_is_first_order(method):
     f, x0, *_ = SADDLES["no gradient yet"]
@@ -109,4 +124,6 @@ def test_body_at_rest_sags_on_every_mesh():
         peer = minimize(flat, np.ravel(result.x), (h,), jac=True, method="BFGS", tol=1e-12)
         assert result.success and result.fun < 0 and result.nfev < 300, (h, result)
         assert result.fun == pytest.approx(peer.fun, rel=1e-6)
+    for h in np.arange(1, 201) / 10_000:
+        assert jaxcg.solve(beam, rest, args=(h,)).success, h
     assert jaxcg.solve(beam, rest, args=(0.013,)).fun == pytest.approx(-4.861043e-3)
