@@ -139,7 +139,6 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     noisy = check.noisy & (before.record - seen.fun <= tol.most_noise)
     strays = (seen.ending == FAILED) & ~seen.estimated & noises.is_slight(tol, seen.excess)
     noisy |= strays | ((lost > 0) & noises.is_slight(tol, seen.stray))
-    lost = jnp.where(strays & descending & (before.rounds > 0), seen.excess, lost)
     # A way down that the next search cannot follow is no more than rounding.
     futile = again & default & (before.rounds > 1)
     lost = jnp.maximum(lost, jnp.where(futile, noises.LEAST_GROWTH * tol.noise, 0))

@@ -23,13 +23,14 @@ def still_valid(noise: Array, fall: Array) -> Array:
 def of_descent(tol: Tolerances, promised: Array, ends: tuple[Array, Array], stray: Array) -> Array:
     """The noise in which the decrease that a whole descent's slopes `promised` is lost; else 0.
 
-    A descent whose `ends` show that it has halved `f` has met none, however much more it promised.
+    A descent whose `ends` show that it has halved `f`, or gained more than any noise could, has met
+    none, however much more it promised.
     """
     gained = ends[0] - ends[1]
     unkept = (gained < _KEPT * promised) & (_KEPT * promised > tol.noise)
     drowned = (promised < stray) & (stray > tol.noise)
     lost = jnp.where(drowned, stray, jnp.where(unkept, promised, 0))
-    return jnp.where(gained < jnp.abs(ends[1]), lost, 0)
+    return jnp.where(gained < jnp.minimum(jnp.abs(ends[1]), tol.most_noise), lost, 0)
 
 
 def jumps(tol: Tolerances, excess: Array) -> Array:

@@ -96,9 +96,9 @@ def update(
     narrow = bracketed & (long.step - short.step <= narrowest * long.step + 2 * limits.shortest)
     spent = narrow | (count + 1 >= settings.max_trials)
     runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > near_overflow(step)))
-    # A third trial that is higher than any slope explains, yet only a little, has met noise.
+    # A third trial, inside a bracket, that is a little higher than any slope explains may be noise.
     noisy = (count >= 2) & (slack < trial.excess) & (trial.excess < limits.most_noise)
-    noisy &= limits.shortfall == 0
+    noisy &= jnp.isfinite(search.long.step) & (limits.shortfall == 0)
     long = optax.tree.where(noisy, trial, long)  # where the caller looks for a failure's cause
 
     # Only known noise excuses a misfit: on a flat tail, a true one is tiny beside f too.

@@ -113,3 +113,30 @@ def test_counts_of_zero_whose_gradient_is_nan_on_the_bound(method, dtype):
         result = jaxcg.solve(f, np.full(3, start, dtype), method, args=(counts,), bounds=bounds)
         assert result.success and result.x[0] == 0, result
         np.testing.assert_allclose(result.x, answer, rtol=1e-3)
+
+
+def rastrigin(x):
+    return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
+
+
+def ackley(x):
+    well = jnp.exp(-0.2 * jnp.sqrt(jnp.mean(x**2) + 0.01))
+    return 20 + jnp.e - 20 * well - jnp.exp(jnp.mean(jnp.cos(2 * jnp.pi * x)))
+
+
+def rippled_funnel(x):
+    ripples = 0.3 * (jnp.sin(7 * x[0]) * jnp.cos(7 * x[1])) ** 2
+    return jnp.log(1 + ripples + jnp.hypot(0.1, x[0] - x[1]) + jnp.hypot(0.1, x[0]))
+
+
+@pytest.mark.sample("funnel-None")
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+@pytest.mark.parametrize(
+    ("f", "n", "width"),
+    [(rastrigin, 5, 100), (ackley, 3, 30), (rippled_funnel, 2, 700)],
+    ids=["rastrigin", "ackley", "funnel"],
+)
+def test_smooth_ripples_are_not_noise(f, n, width, gtol):
+    starts = np.random.default_rng(0).uniform(-width, width, (500, n))
+    results = jax.vmap(lambda x0: jaxcg.solve(f, x0, gtol=gtol))(starts)
+    assert results.success.all() and jnp.abs(results.jac).max() < 1e-4
