@@ -128,6 +128,7 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     unhindered = (seen.ending == DUE) | (seen.ending == SETTLED)
     lost = jnp.where(default & descending & unhindered & (lost > check.slack), lost, 0)
     idle = seen.nfev - check.since > _patience(seen, check.rounds, rules)
+    idle |= default & (seen.promised < check.noise)  # a whole descent is lost in known noise
     stalled = descending & (stuck | (lost > 0) | idle)
     finished = rules.out_of_iterations & (seen.gnorm <= _FINISHED * check.first_gnorm)
     begins = stalled | (starting & (seen.largest == 0)) | (finished & default & (phase == DESCENT))

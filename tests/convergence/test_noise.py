@@ -52,11 +52,11 @@ def test_products_that_keep_few_bits(bits, share, method):
     def loss(w, inputs, targets):
         return jnp.mean((product(inputs, w) - targets) ** 2)
 
-    for seed in range(6):
+    for seed in range(40):
         inputs, targets, least = regression(seed)
         result = jaxcg.solve(loss, np.zeros((32, 2)), method, args=(inputs, targets))
         value = np.mean((inputs @ np.float64(result.x) - targets) ** 2)
-        ends_well(result, value, least, share, 150 if method == "auto" else 200)
+        ends_well(result, value, least, share, 200)
 
 
 @pytest.mark.default_precision
