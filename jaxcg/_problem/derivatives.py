@@ -34,7 +34,7 @@ def differentiable(objective: Objective, space: Space, solution: Point, success:
     if not space.is_constrained:
         constants, structure = jax.tree.flatten(objective)
         plain = _Equation(lambda c, x: jax.tree.unflatten(structure, c)(x), None, ())
-        return _attach(plain, constants, solution, success)
+        return _attach(plain, _as_jax_arrays(constants), solution, success)
 
     x, g, fixed = lax.stop_gradient((solution.x, solution.g, space))
     chart, centre = fixed.chart(x, g)
@@ -53,12 +53,17 @@ def differentiable(objective: Objective, space: Space, solution: Point, success:
         return space.idle(chart, centre, u)
 
     equation = _Equation(evaluate, idle, space.whole_leaves())
-    point = _attach(equation, constants, solution._replace(x=centre), success)
+    point = _attach(equation, _as_jax_arrays(constants), solution._replace(x=centre), success)
     # Both differences are 0. The second has a NaN derivative after a failure, even at a bound.
     placed, moved = space.place(chart, point.x), vectors.subtract(point.x, centre)
     change = vectors.subtract(placed, lax.stop_gradient(placed))
     change = jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(x), v, 0), change, placed)
     return point._replace(x=combine((1, x), (1, change), (0, moved)))
+
+
+def _as_jax_arrays(constants: list[Any]) -> list[Any]:
+    """Under `jit`, a `custom_jvp` fails on a NumPy array that `vmap` is mapping over."""
+    return [jnp.copy(v) if isinstance(v, jax.Array) else v for v in constants]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -146,3 +146,15 @@ def test_accelerators_get_two_loops_and_no_host_call(method, n):
         jax.export.export(jax.jit(solve), platforms=["cpu", "tpu"])(np.ones(n)).platforms[1]
         == "tpu"
     )
+
+
+@pytest.mark.sample
+@pytest.mark.parametrize("bounded", [False, True])
+def test_numpy_data_mapped_over_inside_jit(bounded):
+    targets = np.arange(1.0, 7).reshape(3, 2)
+
+    def nearest(a):
+        bounds = (-a, a) if bounded else None
+        return jaxcg.solve(lambda x: jnp.sum((x - a) ** 2), np.zeros(2), bounds=bounds).x
+
+    np.testing.assert_allclose(jax.jit(lambda: jax.vmap(nearest)(targets))(), targets)
