@@ -159,7 +159,8 @@ def test_check_costs_an_easy_problem_a_few_evaluations():
     def f(x):
         return jnp.sum(jnp.arange(1.0, 6) * jnp.cosh(x - 3) + 0.1 * x)
 
-    assert jaxcg.solve(f, np.zeros(5)).nfev <= jaxcg.solve(f, np.zeros(5), gtol=1e-8).nfev + 8
+    # The move, and on either side of it at most a conjugate step for each of the five unknowns.
+    assert jaxcg.solve(f, np.zeros(5)).nfev <= jaxcg.solve(f, np.zeros(5), gtol=1e-8).nfev + 11
 
 
 @pytest.mark.sample
