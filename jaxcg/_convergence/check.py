@@ -167,14 +167,14 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     slack = jnp.where(new == RETURN, _RETURN_SLACK * jnp.abs(gap), 0)
     slack = jnp.where(found & (phase == RETURN), 2 * gap, jnp.where(slack < jnp.inf, slack, 0))
     slack = jnp.maximum(slack, jnp.where(lower, 0, check.slack))
-    promise = jnp.where(lower | begins, 0, check.promise)
+    promise = jnp.where(found & (phase == BY_SIZE), jnp.maximum(gap, 0), check.promise)
     target = seen.fun - tol.noise - jnp.where(new == RETURN, slack, 0)
     check = check._replace(
         phase=new,
         due=seen.nfev + _budget(new, seen.nfev, check.rounds, rules),
         nit=jnp.where(begins, seen.nit, check.nit),
         since=jnp.where(checking, seen.nfev, check.since),
-        promise=jnp.where(found & (phase == BY_SIZE), jnp.maximum(gap, 0), promise),
+        promise=jnp.where(lower | begins, 0, promise),  # a trial that is itself lower has kept it
         slack=slack,
         target=jnp.where((new == BY_SIZE) | (new == RETURN), target, -jnp.inf),
         least_change=jnp.where(new > DESCENT, tol.visible, 0),

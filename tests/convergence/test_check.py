@@ -8,7 +8,7 @@ from jaxcg import Status
 from jaxcg._base.status import RUNNING
 from jaxcg._convergence import check as checks
 from jaxcg._convergence.check import BY_SIZE, DESCENT, MOVE, RETURN
-from jaxcg._descent.state import BELOW_TARGET, DUE, GOING, MET, SETTLED
+from jaxcg._descent.state import BELOW_TARGET, DUE, GOING, MET, REJECTED, SETTLED
 from jaxcg._wolfe.search import FAILED, UNBOUNDED
 
 
@@ -96,3 +96,12 @@ def test_line_that_is_never_a_parabola_is_no_success(error, excess, status):
 
 def test_unbounded():
     assert Run().ends(UNBOUNDED)[0] == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize(("fun", "is_noise"), [(1.0, True), (1 - 1e-9, False)])
+def test_promise_is_broken_only_if_no_trial_was_lower(fun, is_noise):
+    run = Run()
+    run.ends(FAILED)
+    run.ends(BELOW_TARGET, fun=fun, last_value=fun - 1e-9, nit=np.int32(10))
+    run.ends(REJECTED, fun=fun, nit=np.int32(10))
+    assert (run.check.noise > 1e-9) == is_noise
