@@ -140,13 +140,14 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     noisy = check.noisy & (before.record - seen.fun <= tol.most_noise)
     strays = (seen.ending == FAILED) & ~seen.estimated & noises.is_slight(tol, seen.excess)
     noisy |= strays | ((lost > 0) & noises.is_slight(tol, seen.stray))
-    # A way down that the next search cannot follow is no more than rounding.
+    # A way down that the next search cannot follow may be rounding. Its size proves nothing, since
+    # a parabola can also mislead, so the estimate grows by the least step.
     futile = again & default & (before.rounds > 1)
-    lost = jnp.maximum(lost, jnp.where(futile, noises.LEAST_GROWTH * tol.noise, 0))
+    lost = jnp.maximum(lost, jnp.where(futile | broken, noises.LEAST_GROWTH * tol.noise, 0))
     noise, blocked = noises.estimate(
         tol,
         (check.noise, noisy),
-        jnp.maximum(lost, jnp.where(broken, 2 * check.promise, 0)),
+        lost,
         (rough, seen.error),
         seen.largest == 0,
     )

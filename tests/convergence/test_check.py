@@ -104,4 +104,4 @@ def test_promise_is_broken_only_if_no_trial_was_lower(fun, is_noise):
     run.ends(FAILED)
     run.ends(BELOW_TARGET, fun=fun, last_value=fun - 1e-9, nit=np.int32(10))
     run.ends(REJECTED, fun=fun, nit=np.int32(10))
-    assert (run.check.noise > 1e-9) == is_noise
+    assert (run.check.noise > 0) == is_noise and run.check.noise < 1e-12
