@@ -13,8 +13,8 @@ from jaxcg._base.vectors import entrywise
 from jaxcg._convergence import loop
 from jaxcg._descent import tolerances, trials
 from jaxcg._descent.state import Plan, State
+from jaxcg._descent.tolerances import ROUNDING_ULPS
 from jaxcg._problem.objective import Objective
-from jaxcg.methods._record import ROUNDING_ULPS
 
 # Measured by two programs, one norm may differ by this factor in its last bits.
 _SAME_NORM = 1.00001

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree
-from jaxcg.methods._record import ROUNDING_ULPS
 
+# Two values of f closer than this many machine epsilons may differ by rounding alone.
+ROUNDING_ULPS = 16
 # Slopes see this far below the last bit of f, so an offset in f need not cost accuracy.
 _BELOW_ROUNDING = 3e-3
 # Cancellation, as in the residuals of a close fit, may leave f this many times √ε off.

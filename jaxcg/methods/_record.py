@@ -16,8 +16,8 @@ from jaxcg._space.space import Secant, Space
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 
-# Two values of f closer than this many machine epsilons may differ by rounding alone.
-ROUNDING_ULPS = 16
+# A long sum that cancels is off by up to this power of ε. Taken for curvature, that restarts CG.
+_NOISE_EXPONENT = 2 / 3
 
 
 class MethodState(NamedTuple):
@@ -65,7 +65,7 @@ class Products(NamedTuple):
     `g` is the new gradient, `g0` the previous one, `d` the previous direction, `s = αd` and
     `y = g − g0`. With a preconditioner they are the products of the preconditioned problem.
     `excess` is `f0 − f + ½(g + g0)·s`, which vanishes on a quadratic. It is 0 when it is within
-    the rounding of `f`, or when `f` is unknown.
+    the likely noise of `f`, or when `f` is unknown.
     """
 
     gg: Array
@@ -90,7 +90,7 @@ def products(state: MethodState, g: Tree) -> Products:
     gg, gg0 = dots((g, z), (state.g, z))
     alpha, gd, dy = state.alpha, state.slope, state.slope - state.gd
     excess = (state.f0 - state.f) * state.scale + alpha * (gd + state.gd) / 2
-    rounding = ROUNDING_ULPS * jnp.finfo(alpha.dtype).eps * jnp.abs(state.f) * state.scale
+    noise = float(jnp.finfo(alpha.dtype).eps) ** _NOISE_EXPONENT * jnp.abs(state.f) * state.scale
     return Products(
         gg=gg,
         g0g0=state.gg,
@@ -104,7 +104,7 @@ def products(state: MethodState, g: Tree) -> Products:
         gs=alpha * gd,
         sy=alpha * dy,
         ss=alpha * (alpha * state.dd),
-        excess=jnp.where(jnp.isfinite(excess) & (jnp.abs(excess) > rounding), excess, 0),
+        excess=jnp.where(jnp.isfinite(excess) & (jnp.abs(excess) > noise), excess, 0),
     )
 
 

@@ -140,3 +140,16 @@ def test_smooth_ripples_are_not_noise(f, n, width, gtol):
     starts = np.random.default_rng(0).uniform(-width, width, (500, n))
     results = jax.vmap(lambda x0: jaxcg.solve(f, x0, gtol=gtol))(starts)
     assert results.success.mean() > 0.995 and jnp.abs(results.jac[results.success]).max() < 1e-4
+
+
+def test_noisy_values_do_not_restart_conjugate_gradients():
+    """Dai and Kou restart where f turns quadratic, as it seems to do again and again in noise."""
+    stiffness = np.logspace(-5, 0, 400)
+
+    def f(x, noise):
+        stray = jax.lax.stop_gradient(jnp.sin(1e12 * jnp.sum(x)))
+        return 1 + jnp.sum(stiffness * x**2) + noise * stray
+
+    x0 = np.full(400, 1e-2)
+    clean, noisy = (jaxcg.solve(f, x0, "dk", args=(e,), gtol=1e-10) for e in (0.0, 1e-14))
+    assert clean.success and noisy.success and int(noisy.nfev) < 1.2 * int(clean.nfev), noisy
