@@ -18,6 +18,7 @@ from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._convergence import loop
 from jaxcg._descent.state import State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
@@ -26,8 +27,8 @@ from jaxcg._run.result import Result
 from jaxcg._run.tasks import Options, Task
 from jaxcg.methods._record import Method
 
-# Refilling costs about as much as a pass, and a finished lane idles for half a round.
-_PASSES_PER_ROUND = 8
+# Checking and refilling cost a few passes, and a lane whose descent ends idles for the rest.
+_PASSES_PER_ROUND = 4
 
 
 class MultistartResult(NamedTuple):
@@ -180,8 +181,9 @@ def _drain(task: Task, starts: Tree, lanes: int, watch: Watch) -> Result:
 
     @jax.vmap
     def advance(before: State) -> State:
-        passes, each_iteration = jnp.int32(_PASSES_PER_ROUND), watch.callback is not None
-        state, _ = watching.run_until_due(plan, objective, before, passes, each_iteration)
+        # One descent at most: with more, every lane would wait for each of the others' descents.
+        pause = watching.due_after(before, _PASSES_PER_ROUND, watch.callback is not None)
+        state = loop.run(plan, objective, before, pause, once=True)
         return state if watch.callback is None else watching.consult(watch.callback, before, state)
 
     @jax.vmap

@@ -65,15 +65,15 @@ def checked(
     return Watch(lambda it: callback(it._replace(x=frame.around(it.x))), progress)
 
 
-def run_until_due(
+def due_after(state: State, passes: Array | int, each_iteration: bool) -> loop.Pause:
+    """A pause after some passes from this state, or already at the next iterate."""
+    return lambda now: (now.nfev - state.nfev >= passes) | (each_iteration & (now.nit > state.nit))
+
+
+def _run_until_due(
     plan: Plan, objective: Objective, state: State, passes: Array, each_iteration: bool
 ) -> tuple[State, _Gauge]:
-    """Run for some passes, or only to the next iterate."""
-
-    def is_due(now: State) -> Array:
-        return (now.nfev - state.nfev >= passes) | (each_iteration & (now.nit > state.nit))
-
-    after = loop.run(plan, objective, state, is_due)
+    after = loop.run(plan, objective, state, due_after(state, passes, each_iteration))
     return after, _gauge(plan, after)
 
 
@@ -96,7 +96,7 @@ def from_host(watch: Watch, task: Task, state: State) -> State:
 
 
 def _advance(task: Task, state: State, passes: Array, each_iteration: bool = False) -> Any:
-    after, gauge = run_until_due(*task.begin(state), passes, each_iteration)
+    after, gauge = _run_until_due(*task.begin(state), passes, each_iteration)
     return sealed(after), gauge
 
 
@@ -112,7 +112,7 @@ def in_loop(watch: Watch, task: Task, state: State) -> State:
 
         def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
-            state, gauge = run_until_due(
+            state, gauge = _run_until_due(
                 plan, objective, before, passes, watch.callback is not None
             )
             if watch.callback is not None:

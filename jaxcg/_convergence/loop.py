@@ -30,28 +30,33 @@ _SHORT_INTERVAL, _INTERVAL = 4, 16
 _MUCH_USED = ("phase", "least_change", "noise", "record", "first_value")
 
 
-def run(plan: Plan, objective: Objective, state: State, pause: Pause | None = None) -> State:
-    """Go on until the run is done, or `pause`, which may read only scalars, says so."""
+def run(
+    plan: Plan, objective: Objective, state: State, pause: Pause | None = None, once: bool = False
+) -> State:
+    """Go on until the run is done, or `pause`, which may read only scalars, says so.
+
+    With `once`, go no further than the end of one descent.
+    """
     # The state is joined once for many passes, so that pays for longer leaves too.
     bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
     if bundler is None:
-        return _run(plan, objective, state, pause)
+        return _run(plan, objective, state, pause, once)
     plan = plan.on_bundles(bundler, state.x)
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
-    return bundler.split_within(_run(plan, objective.on_bundles(bundler), bundled, pause))
+    return bundler.split_within(_run(plan, objective.on_bundles(bundler), bundled, pause, once))
 
 
-def _run(plan: Plan, objective: Objective, state: State, pause: Pause | None) -> State:
+def _run(plan: Plan, objective: Objective, state: State, pause: Pause | None, once: bool) -> State:
     def stops(now: State) -> Array:
         return now.done if pause is None else now.done | pause(now)
 
-    return loops.rounds(
-        lambda now: ~stops(now),
-        lambda now: descend(plan, objective, settings_of(plan, now), now, stops),
-        lambda now: verify(plan, now),
-        state,
-    )
+    def descent(now: State) -> State:
+        return descend(plan, objective, settings_of(plan, now), now, stops)
+
+    if once:
+        return optax.tree.where(state.done, state, verify(plan, descent(state)))
+    return loops.rounds(lambda now: ~stops(now), descent, lambda now: verify(plan, now), state)
 
 
 def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
