@@ -93,7 +93,8 @@ def when(condition: Array, update: Callable[[T], T], value: T, costly: bool = Fa
     """`update(value) if condition else value`.
 
     It is a branch if the value is large or the update is `costly`. On an accelerator a branch would
-    wait for the host, so there it is always a selection.
+    wait for the host, so there it is always a selection. Under `vmap` some member usually needs the
+    update, and a branch would only hold one more copy of the value.
     """
 
     def selected(update: Callable[[T], T]) -> T:
@@ -105,9 +106,16 @@ def when(condition: Array, update: Callable[[T], T], value: T, costly: bool = Fa
     if not costly and all(xla.is_at_most(v.size, _WORTH_A_BRANCH) for v in jax.tree.leaves(value)):
         return selected(update)
     traced = jax.jit(update)  # once for all platforms
-    return lax.platform_dependent(
-        cpu=lambda: once_if(condition, traced, value), default=lambda: selected(traced)
-    )
+
+    def branch() -> T:
+        return once_if(condition, traced, value)
+
+    def on_cpu() -> T:
+        if costly:
+            return branch()
+        return lax.cond(xla.is_batched(condition), lambda: selected(traced), branch)
+
+    return lax.platform_dependent(cpu=on_cpu, default=lambda: selected(traced))
 
 
 def once_if(condition: Array, update: Callable[[T], T], value: T) -> T:

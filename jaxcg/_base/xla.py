@@ -70,6 +70,17 @@ def always() -> Array:
     return lax.optimization_barrier(jnp.ones((), bool))
 
 
+@jax.custom_batching.custom_vmap
+def is_batched(value: Array) -> Array:
+    """Whether `vmap` maps over this value, as a constant that the compiler folds."""
+    return jnp.zeros((), bool)
+
+
+@is_batched.def_vmap
+def _in_a_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return jnp.ones((), bool), False
+
+
 def is_at_most(size: Any, limit: float) -> bool:
     """Whether a size, which `jax.export` may leave open, is known to be within the limit."""
     return not jax.export.is_symbolic_dim(size) and bool(size <= limit)

@@ -158,3 +158,10 @@ def test_numpy_data_mapped_over_inside_jit(bounded):
         return jaxcg.solve(lambda x: jnp.sum((x - a) ** 2), np.zeros(2), bounds=bounds).x
 
     np.testing.assert_allclose(jax.jit(lambda: jax.vmap(nearest)(targets))(), targets)
+
+
+def test_a_vmapped_solve_holds_no_copy_for_its_branches():
+    starts = jax.ShapeDtypeStruct((2, 10**6), float)
+    solve = jax.jit(jax.vmap(lambda x: jaxcg.solve(lambda x: jnp.sum((x - 1) ** 4 + x**2), x).x))
+    scratch = solve.lower(starts).compile().memory_analysis().temp_size_in_bytes
+    assert scratch < 20 * starts.size * starts.dtype.itemsize
