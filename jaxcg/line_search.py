@@ -10,7 +10,7 @@ Each function also takes these keywords:
     interpolate: Where `f` is nearly quadratic along the line, move to the minimum that one
         trial predicts, without evaluating there (default False).
 
-Example:
+Examples:
     >>> import jaxcg
     >>> search = jaxcg.line_search.strong(sigma=0.4, interpolate=True)
     >>> bool(jaxcg.solve(lambda x: (x - 3) ** 2, 1.0, "prp+", line_search=search).success)

@@ -89,7 +89,7 @@ def cg(
         value_dtype: The loss's dtype, if it is not that of the parameters widened to float32.
             `optax.value_and_grad_from_state` needs the state to match it.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
         >>> loss = lambda w: jnp.sum(jnp.cosh(w - 3))
         >>> opt, params = jaxcg.cg("rdl"), jnp.zeros(2)

@@ -21,7 +21,7 @@ def migrate(stored: Any, like: Any) -> Any:
         stored: The state, or its plain tree. It may hold more, as an optax chain's does.
         like: What `jaxcg.init` or `opt.init` returns today for the same arguments.
 
-    Example:
+    Examples:
         >>> import jaxcg
         >>> f = lambda x: (x**4).sum()
         >>> stored = jaxcg.solve(f, [1.0, 2.0], maxiter=3).state._asdict()

@@ -81,7 +81,7 @@ def multistart(
         progress: Whether to show a bar of finished starts.
         **options: The other options of `solve`, shared by all starts.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> runs = jaxcg.multistart(lambda x: x**4 - 2 * x**2 + x, jnp.linspace(-2, 2, 8))
         >>> print(f"{runs.best.x:.3f}", runs.all.x.shape)

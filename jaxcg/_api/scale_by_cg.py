@@ -42,7 +42,7 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
     Args:
         method: As for `solve`. Here `"auto"` keeps no memory.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg, optax
         >>> opt = optax.chain(jaxcg.scale_by_cg("prp+"), optax.scale_by_learning_rate(0.1))
         >>> params = jnp.ones(2)

@@ -57,7 +57,7 @@ def scipy_method(
         method: As for `solve`.
         preconditioner: As for `solve`; a function must be written with `jax.numpy`.
 
-    Example:
+    Examples:
         >>> import jaxcg
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=jaxcg.scipy_method("rdl"))

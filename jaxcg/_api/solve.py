@@ -78,7 +78,7 @@ def solve(
         history: How many rows of `result.history` to record.
         progress: Whether to show a progress bar.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.solve(lambda x, c: jnp.sum(jnp.cosh(x - c)), jnp.zeros(2), args=(3.0,))
         >>> print(result.success, f"{result.x[0]:.3f}")
@@ -116,7 +116,7 @@ def solve(
 def init(
     f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
 ) -> State:
-    """The state at `x0`, after one evaluation. It takes `solve`'s options, but for the watching."""
+    """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
     call = tasks.prepare(f, *as_unknowns(x0), method, **options)
     return _state_of(call.returned(call_compiled(_init, call.task, call.start)))
 
@@ -129,7 +129,7 @@ def step(
     A finished state comes back unchanged, unless the options now allow more or the data have
     changed.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> f = lambda x: jnp.sum(jnp.cosh(x - 3))
         >>> state = jaxcg.init(f, jnp.zeros(2), "rdl")

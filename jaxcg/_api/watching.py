@@ -27,7 +27,10 @@ _INT = jax.ShapeDtypeStruct((), np.int32)
 
 
 class Iterate(NamedTuple):
-    """What a callback receives: an evaluated point, and the counts so far."""
+    """What a callback receives: an evaluated point, and the counts so far.
+
+    Its fields `x`, `fun`, `jac`, `aux`, `nit` and `nfev` mean what they do in a `Result`.
+    """
 
     x: Tree
     fun: Array

@@ -7,7 +7,18 @@ RUNNING = -1
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. Results store it as int32: `result.status == Status.CONVERGED`."""
+    """Why a run ended. Results store it as int32: `result.status == Status.CONVERGED`.
+
+    Attributes:
+        CONVERGED: The stopping rule is met. Only this is `success`.
+        MAX_ITERATIONS: It reached `maxiter`.
+        MAX_EVALUATIONS: It reached `maxfev`.
+        LINE_SEARCH_FAILED: No step met the conditions: `f` is not smooth, or its gradient is wrong.
+        PRECISION_LIMIT: Rounding or noise allows no more progress, and the rule is not met.
+        NONFINITE_START: The start, its value or its gradient cannot be used.
+        UNBOUNDED: `f` fell until it was about to overflow.
+        STOPPED: The callback ended it.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1

@@ -27,7 +27,7 @@ class Result:
         status: A `Status`, as int32.
         nit: The number of iterations.
         nfev: The number of evaluations of `f`.
-        history: A `History` if one was asked for, else None.
+        history: Arrays `fun`, `gnorm`, `step` and `nfev` by iteration, if asked for; else None.
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
         metric: What scaled the directions: "none", "given", "diagonal", "pairs" or "full".
     """

@@ -24,7 +24,7 @@ class Manifold(abc.ABC):
 
     Steps, gradients and the transport of directions all follow from `project` and its derivative.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> class Ellipse(jaxcg.manifolds.Manifold):
         ...     def project(self, x):

@@ -250,7 +250,7 @@ def from_beta(
         line_search: Its default search.
         **params: Its numbers, which are traced.
 
-    Example:
+    Examples:
         >>> import jaxcg
         >>> damped = jaxcg.methods.from_beta("damped", lambda p, c: c * p.gy / p.g0g0, c=0.9)
         >>> bool(jaxcg.solve(lambda x: (x**2 + x**4).sum(), [1.0, 2.0], damped).success)

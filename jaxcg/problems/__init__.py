@@ -2,7 +2,7 @@
 
 `ANDREI`, `MGH` and `CLASSIC` list the names in each collection.
 
-Example:
+Examples:
     >>> from jaxcg import problems
     >>> problem = problems.get("raydan2", 100)
     >>> problem.x0.shape, problem.minimum
