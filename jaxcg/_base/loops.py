@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # Up to this size, computing an array and discarding it costs less than compiling a branch.
 # Inside a single kernel, a branch is nearly free.
-_WORTH_A_BRANCH = 64 if single_kernel.IS_NEEDED else 5000
+_WORTH_A_BRANCH, _WORTH_A_BRANCH_IN_A_KERNEL = 5000, 64
 # Up to this many unknowns, a whole solve may take less time than waking threads does.
 _SMALL_SOLVE = 512
 _FLOATS = (jnp.float32, jnp.float64)
@@ -103,7 +103,11 @@ def when(condition: Array, update: Callable[[T], T], value: T, costly: bool = Fa
 
         return jax.tree.map(choose, update(value), value)
 
-    if not costly and all(xla.is_at_most(v.size, _WORTH_A_BRANCH) for v in jax.tree.leaves(value)):
+    def is_within(size: int) -> bool:
+        return all(xla.is_at_most(v.size, size) for v in jax.tree.leaves(value))
+
+    small = _WORTH_A_BRANCH_IN_A_KERNEL if single_kernel.IS_NEEDED else _WORTH_A_BRANCH
+    if not costly and is_within(small):
         return selected(update)
     traced = jax.jit(update)  # once for all platforms
 
@@ -111,7 +115,7 @@ def when(condition: Array, update: Callable[[T], T], value: T, costly: bool = Fa
         return once_if(condition, traced, value)
 
     def on_cpu() -> T:
-        if costly:
+        if costly or is_within(_WORTH_A_BRANCH):  # a single kernel could not hold the test below
             return branch()
         return lax.cond(xla.is_batched(condition), lambda: selected(traced), branch)
 
