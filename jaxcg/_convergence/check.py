@@ -144,6 +144,10 @@ def verify(check: Check, seen: Evidence, rules: Rules) -> tuple[Check, Decision]
     # a parabola can also mislead, so the estimate grows by the least step.
     futile = again & default & (before.rounds > 1)
     lost = jnp.maximum(lost, jnp.where(futile | broken, noises.LEAST_GROWTH * tol.noise, 0))
+    # A gtol cannot be met falsely, so there one failed search is evidence enough.
+    halted = stalled & ~default & ((seen.ending == FAILED) | (seen.ending == REJECTED))
+    cancelled = noises.of_cancellation(seen.error, check.first_value - seen.fun, rules.eps)
+    lost = jnp.fmax(lost, jnp.where(halted, cancelled, 0))
     noise, blocked = noises.estimate(
         tol,
         (check.noise, noisy),

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._descent.tolerances import Tolerances
+from jaxcg._descent.tolerances import ROUNDING_ULPS, Tolerances, rounding
 
 # Noise found on the way says nothing of a value that is lower by this many times as much.
 _FAR_BELOW = 100
@@ -31,6 +31,15 @@ def of_descent(tol: Tolerances, promised: Array, ends: tuple[Array, Array], stra
     drowned = (promised < stray) & (stray > tol.noise)
     lost = jnp.where(drowned, stray, jnp.where(unkept, promised, 0))
     return jnp.where(gained < jnp.minimum(jnp.abs(ends[1]), tol.most_noise), lost, 0)
+
+
+def of_cancellation(error: Array, fall: Array, eps: float) -> Array:
+    """The noise that explains a failed search whose trial missed its slopes by this `error`.
+
+    A value near 0 may be a difference of terms as large as the `fall` so far, and round as they do.
+    The error is only one sample of that rounding, so it counts as one last bit.
+    """
+    return jnp.minimum(ROUNDING_ULPS * jnp.abs(error), rounding(fall, eps))
 
 
 def jumps(tol: Tolerances, excess: Array) -> Array:

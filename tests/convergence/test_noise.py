@@ -153,3 +153,20 @@ def test_noisy_values_do_not_restart_conjugate_gradients():
     x0 = np.full(400, 1e-2)
     clean, noisy = (jaxcg.solve(f, x0, "dk", args=(e,), gtol=1e-10) for e in (0.0, 1e-14))
     assert clean.success and noisy.success and int(noisy.nfev) < 1.2 * int(clean.nfev), noisy
+
+
+@pytest.mark.parametrize("method", ["auto", "prp+"])
+def test_gtol_is_met_where_the_terms_of_f_cancel_to_zero(method):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(60, 20)) * np.logspace(0, 1.5, 20)
+    best = rng.normal(size=20)
+    b = a @ best
+
+    def expanded(x):
+        return x @ (a.T @ a) @ x - 2 * (a.T @ b) @ x + b @ b
+
+    runs = jax.vmap(lambda x: jaxcg.solve(expanded, x, method, gtol=1e-7))(
+        rng.normal(size=(20, 20))
+    )
+    assert runs.success.all()
+    assert np.abs(runs.x - best[None]).max() < 1e-7
