@@ -10,7 +10,7 @@ from jaxcg._api.scipy_method import scipy_method
 from jaxcg._api.solve import init, solve, step
 from jaxcg._api.watching import Iterate
 from jaxcg._base.status import Status
-from jaxcg._descent.state import State
+from jaxcg._descent.records import State
 from jaxcg._run.result import Result
 
 __all__ = [

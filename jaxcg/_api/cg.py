@@ -15,8 +15,8 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._descent import directions
+from jaxcg._descent.records import Plan
 from jaxcg._descent.single_step import take_step
-from jaxcg._descent.state import Plan
 from jaxcg._formats import leaves
 from jaxcg._preconditioner.preconditioner import Learned
 from jaxcg._problem.cache import call_compiled

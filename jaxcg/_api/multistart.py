@@ -18,8 +18,8 @@ from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import loop
-from jaxcg._descent.state import State
+from jaxcg._convergence import running
+from jaxcg._descent.records import State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
 from jaxcg._run import tasks
@@ -27,7 +27,7 @@ from jaxcg._run.result import Result
 from jaxcg._run.tasks import Options, Task
 from jaxcg.methods._record import Method
 
-# Checking and refilling cost a few passes, and a lane whose descent ends idles for the rest.
+# Refilling costs about a pass, and a lane that finishes idles for the rest of the round.
 _PASSES_PER_ROUND = 4
 
 
@@ -87,17 +87,17 @@ def multistart(
         >>> print(f"{runs.best.x:.3f}", runs.all.x.shape)
         -1.107 (8,)
     """
-    starts, frame = as_unknowns(starts, "starts")
+    starts, static = as_unknowns(starts, "starts")
     total = _count(starts)
     if batch_size is None:
         most = 256 if jax.default_backend() == "cpu" else 16384  # a CPU's cache sets its limit
         batch_size = max(1, min(most, 4096 * most * total // vectors.dimension(starts)))
     lanes, (mesh, axes) = static_count("batch_size", batch_size, 1), _placement(starts, total)
-    watch = watching.checked(callback, progress, frame)
+    watch = watching.checked(callback, progress, static)
 
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     call = tasks.prepare(
-        f, shards.vary(x0, shards.varying(starts)), frame, method, False, **options
+        f, shards.vary(x0, shards.varying(starts)), static, method, False, **options
     )
     task, layout = call.task, _Layout(lanes, mesh, axes)
     starts = shards.vary(starts, shards.varying(call.start))
@@ -112,7 +112,7 @@ def multistart(
         every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, task.space, result))(
             every
         )
-    return MultistartResult(call.returned(best), call.framed(every))
+    return MultistartResult(call.returned(best), call.combined(every))
 
 
 def _one_like(leaf: Array, whole: bool) -> Array:
@@ -181,9 +181,7 @@ def _drain(task: Task, starts: Tree, lanes: int, watch: Watch) -> Result:
 
     @jax.vmap
     def advance(before: State) -> State:
-        # One descent at most: with more, every lane would wait for each of the others' descents.
-        pause = watching.due_after(before, _PASSES_PER_ROUND, watch.callback is not None)
-        state = loop.run(plan, objective, before, pause, once=True)
+        state = running.run(plan, objective, before, watching.due_after(watch, _PASSES_PER_ROUND))
         return state if watch.callback is None else watching.consult(watch.callback, before, state)
 
     @jax.vmap

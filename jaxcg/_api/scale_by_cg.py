@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._descent import directions
-from jaxcg._descent.state import Plan
+from jaxcg._descent.records import Plan
 from jaxcg._formats import leaves
-from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
+from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_parameters
 from jaxcg._space.space import Space
@@ -53,7 +53,7 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
 
     def init(params: Tree) -> ScaleByCGState:
         x = vectors.widen(as_parameters(params))
-        line, learned = directions.blank(rule, x), Preconditioner(memory=rule._memory).blank(x)
+        line, learned = directions.blank(rule, x), _preconditioner(rule).blank(x)
         state = ScaleByCGState(jnp.zeros((), jnp.int32), line, jnp.zeros_like(line.gd), learned)
         return vectors.unshared(state)
 
@@ -70,6 +70,10 @@ def scale_by_cg(method: Method | str = "auto") -> optax.GradientTransformationEx
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _preconditioner(rule: Method) -> Preconditioner:
+    return Preconditioner() if rule._memory is None else QuasiNewton(memory=rule._memory)
+
+
 def _update(
     rule: Method, updates: Tree, state: ScaleByCGState, params: Tree, value: Any
 ) -> tuple[Tree, ScaleByCGState]:
@@ -81,20 +85,20 @@ def _update(
         measured = (dot(x, line.d) - state.position) / jnp.where(line.dd > 0, line.dd, 1)
         alpha = jnp.where(measured > 0, measured, alpha)
         f = f if value is None else jnp.asarray(value).astype(f.dtype).reshape(())
-    line, learned = _turn(rule, state.learned, line, g, alpha, f)
+    line, learned = _next_line(rule, state.learned, line, g, alpha, f)
     position = state.position if x is None else dot(x, line.d)
     new_state = ScaleByCGState(optax.safe_increment(state.count), line, position, learned)
     return vectors.cast_like(combine((-1 / line.scale, line.d)), updates), new_state
 
 
-def _turn(
+def _next_line(
     rule: Method, learned: Learned, line: MethodState, g: Tree, alpha: Array, f: Array
 ) -> tuple[MethodState, Learned]:
     """The next direction, with derivatives that people can tune a learning rate by."""
 
     def by_formula(rule: Method, learned: Learned, line: MethodState, g: Tree, *step: Any) -> Any:
-        plan = Plan(rule, Preconditioner(memory=rule._memory), Space())
-        line, learned = directions.turn_by_gradient(plan, learned, line, (None, g), *step)
+        plan = Plan(rule, _preconditioner(rule), Space())
+        line, learned = directions.next_line_by_gradient(plan, learned, line, (g, g), *step)
         if rule._memory is not None:  # the safeguard is about plain lengths
             gg, dd = vectors.dots((line.g, line.g), (line.d, line.d))
             line = line._replace(gg=gg, dd=dd)

@@ -14,8 +14,7 @@ import numpy as np
 from jaxcg._base.checks import import_extra, in_range, static_count
 from jaxcg._base.status import RUNNING, Status, message
 from jaxcg._convergence import loop
-from jaxcg._descent.loop import one_pass, trial_point
-from jaxcg._descent.state import Plan, State
+from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
@@ -221,9 +220,12 @@ def _blank(plan: Plan, first: Point) -> State:
     return loop.blank(plan, first.x, first)
 
 
-def _one_pass(plan: Plan, state: State, trial: Point) -> tuple[State, Any]:
-    state = loop.verify(plan, one_pass(plan, loop.settings_of(plan, state), state, trial))
-    return state, trial_point(plan, state)
+def _one_pass(plan: Plan, state: State, x: Any, evaluated: Point) -> tuple[State, Any, Any]:
+    """The next state, its trial point, and where to evaluate `f` for that."""
+    state = loop.one_pass(plan, state, x, evaluated)
+    x = loop.trial_point(plan, state)
+    state = loop.limited(plan, state)
+    return state, x, plan.space.interior(x, state.progress.off_boundary)
 
 
 def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -239,10 +241,10 @@ def _run(
     most_calls: float,
     on_iterate: Callable[[State], None],
 ) -> tuple[State, Status]:
-    trial, nit = objective(x0), 0
+    x, trial, nit = x0, objective(x0), 0
     state = _in_double(_blank, plan, trial)
     while True:
-        state, x = _in_double(_one_pass, plan, state, trial)
+        state, x, inside = _in_double(_one_pass, plan, state, x, trial)
         if int(state.nit) > nit:
             nit += 1
             try:
@@ -254,7 +256,7 @@ def _run(
         # A gradient by differences takes many calls, and is not begun unless they seem to fit.
         if objective.calls + objective.calls // int(state.nfev) > most_calls:
             return state, Status.MAX_EVALUATIONS
-        trial = objective(np.asarray(x))
+        trial = objective(np.asarray(inside))
 
 
 def _point_fields(state: State) -> dict[str, Any]:

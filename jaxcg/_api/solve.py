@@ -1,23 +1,20 @@
 """`solve`, and the `init` and `step` beneath it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate
-from jaxcg._base import loops
 from jaxcg._base.checks import Number, is_traced
-from jaxcg._base.vectors import Tree
-from jaxcg._convergence import loop, resuming
-from jaxcg._descent.state import State
+from jaxcg._convergence.running import Pause
+from jaxcg._descent.records import State
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
 from jaxcg._run import tasks
 from jaxcg._run.choice import PreconditionerArgument
+from jaxcg._run.launch import Doubt, launch
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Options, Task
 from jaxcg._wolfe.conditions import LineSearch
@@ -103,14 +100,14 @@ def solve(
         preconditioner=preconditioner,
         history=history,
     )
-    if tasks.is_state(call.start):
-        call = call._replace(start=call_compiled(_renewed, call.task, call.start))
-    watch = watching.checked(callback, progress, call.frame)
+    watch = watching.checked(callback, progress, call.static)
     if watch is None:
-        return call.returned(call_compiled(_solve, call.task, call.start))
-    result = call_compiled(_init, call.task, call.start)
+        return call.returned(launch(call.task, call.start, None, Doubt.ALL))
+    result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
     drive = watching.in_loop if is_traced(result.status) else watching.from_host
-    return call.returned(call_compiled(_finish, call.task, drive(watch, call.task, result.state)))
+    return call.returned(
+        call_compiled(_finish, call.task, drive(watch, call.task, _state_of(result)))
+    )
 
 
 def init(
@@ -118,7 +115,7 @@ def init(
 ) -> State:
     """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
     call = tasks.prepare(f, *as_unknowns(x0), method, **options)
-    return _state_of(call.returned(call_compiled(_init, call.task, call.start)))
+    return _state_of(call.returned(launch(call.task, call.start, Pause(evaluations=1))))
 
 
 def step(
@@ -144,42 +141,14 @@ def step(
             f"got a {type(state).__name__}."
         )
     call = tasks.prepare(f, *tasks.unknowns_of(state), method, **options)
-    if is_traced(state.status) or state.done:
-        call = call._replace(start=call_compiled(_renewed_if_done, call.task, call.start))
-    return _state_of(call.returned(call_compiled(_step, call.task, call.start)))
+    return _state_of(
+        call.returned(launch(call.task, call.start, Pause(iterations=1), Doubt.FINISHED))
+    )
 
 
 def _state_of(result: Result) -> State:
     assert result.state is not None
     return result.state
-
-
-def _solve(
-    task: Task, start: Tree | State, pause: Callable[[State], Array] | None = None
-) -> Result:
-    def run() -> Result:
-        plan, objective, first = task.begin(start)
-        return tasks.summarise(plan, loop.run(plan, objective, first, pause))
-
-    return loops.enclosed(run, tasks.point_of(start))
-
-
-def _renewed(task: Task, state: State) -> State:
-    return resuming.sealed(resuming.renewed(*task.begin(state)))
-
-
-def _renewed_if_done(task: Task, state: State) -> State:
-    plan, objective, reopened = task.begin(state)
-    renew = functools.partial(resuming.renewed, plan, objective)
-    return resuming.sealed(loops.once_if(state.done, renew, reopened))
-
-
-def _init(task: Task, start: Tree | State) -> Result:
-    return _solve(task, start, lambda now: now.nfev > 0)
-
-
-def _step(task: Task, state: State) -> Result:
-    return _solve(task, state, lambda now: now.nit > state.nit)
 
 
 def _finish(task: Task, state: State) -> Result:

@@ -13,12 +13,13 @@ from jaxcg._base import bar, shards, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import loop
-from jaxcg._convergence.resuming import sealed
-from jaxcg._descent.state import Plan, State
+from jaxcg._convergence import running
+from jaxcg._convergence.running import NEVER, Pause
+from jaxcg._descent.records import State
+from jaxcg._descent.stopping import Stopping
 from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.objective import Objective
-from jaxcg._problem.start import Frame
+from jaxcg._problem.start import StaticParts
+from jaxcg._run.launch import launch
 from jaxcg._run.tasks import Task, without_derivatives
 
 _REDRAW_MS = 100
@@ -58,53 +59,37 @@ class _Gauge(NamedTuple):
 
 
 def checked(
-    callback: Callable[[Iterate], Any] | None, progress: bool, frame: Frame
+    callback: Callable[[Iterate], Any] | None, progress: bool, static: StaticParts
 ) -> Watch | None:
     """The watchers of a call, or None if there are none."""
     check_callable("callback", callback, "(iterate) -> True to stop")
     progress = flag("progress", progress)
     if callback is None:
         return Watch(None, True) if progress else None
-    return Watch(lambda it: callback(it._replace(x=frame.around(it.x))), progress)
+    return Watch(lambda it: callback(it._replace(x=static.around(it.x))), progress)
 
 
-def due_after(state: State, passes: Array | int, each_iteration: bool) -> loop.Pause:
-    """A pause after some passes from this state, or already at the next iterate."""
-    return lambda now: (now.nfev - state.nfev >= passes) | (each_iteration & (now.nit > state.nit))
-
-
-def _run_until_due(
-    plan: Plan, objective: Objective, state: State, passes: Array, each_iteration: bool
-) -> tuple[State, _Gauge]:
-    after = loop.run(plan, objective, state, due_after(state, passes, each_iteration))
-    return after, _gauge(plan, after)
+def due_after(watch: Watch, passes: Array | int) -> Pause:
+    """A pause after some passes, or for a callback already at the next iterate."""
+    return Pause(NEVER if watch.callback is None else 1, passes)
 
 
 def from_host(watch: Watch, task: Task, state: State) -> State:
     """Drive the compiled loop from Python, where Ctrl-C and a callback's exceptions work."""
     passes, drawn = _first_passes(watch), 0
-    advance = _advance if watch.callback is None else _advance_to_an_iterate
     bar.close()  # one that an exception has left open
     while True:
-        nit = state.nit
-        state, gauge = call_compiled(advance, task, state, passes)
-        is_new = watch.callback is not None and int(state.nit) > int(nit)
-        if is_new and _wants_stop(watch.callback, _iterate(state)) and not gauge.done:
+        before, after = state, launch(task, state, due_after(watch, passes)).state
+        assert after is not None
+        state = after
+        is_new = watch.callback is not None and int(state.nit) > int(before.nit)
+        if is_new and _wants_stop(watch.callback, _iterate(state)) and not state.done:
             state = state._replace(status=jnp.full_like(state.status, int(Status.STOPPED)))
-            gauge = gauge._replace(done=state.done)
         if watch.progress:
+            gauge = call_compiled(_gauge, task.stopping, state)
             passes, drawn = map(int, _redraw(gauge, passes, drawn))
-        if gauge.done:
+        if state.done:
             return state
-
-
-def _advance(task: Task, state: State, passes: Array, each_iteration: bool = False) -> Any:
-    after, gauge = _run_until_due(*task.begin(state), passes, each_iteration)
-    return sealed(after), gauge
-
-
-def _advance_to_an_iterate(task: Task, state: State, passes: Array) -> Any:
-    return _advance(task, state, passes, True)
 
 
 def in_loop(watch: Watch, task: Task, state: State) -> State:
@@ -115,13 +100,11 @@ def in_loop(watch: Watch, task: Task, state: State) -> State:
 
         def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
-            state, gauge = _run_until_due(
-                plan, objective, before, passes, watch.callback is not None
-            )
+            state = running.run(plan, objective, before, due_after(watch, passes))
             if watch.callback is not None:
                 state = consult(watch.callback, before, state)
             if watch.progress:
-                gauge = gauge._replace(done=state.done)
+                gauge = _gauge(plan.stopping, state)
                 passes, drawn = jax.pure_callback(
                     _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
                 )
@@ -184,13 +167,13 @@ def _wants_stop(callback: Any, iterate: Iterate) -> bool:
     return np.shape(answer) == () and np.asarray(answer).dtype == bool and bool(answer)
 
 
-def _gauge(plan: Plan, state: State) -> _Gauge:
-    first, dtype = state.check.first_gnorm, state.gnorm.dtype
+def _gauge(rules: Stopping, state: State) -> _Gauge:
+    first, dtype = state.progress.first_gnorm, state.gnorm.dtype
     # The default rule has no tolerance on the gradient, but ends at about this one.
     usual = vectors.epsilon(state.x) ** 0.6 * first
-    target = jnp.where(plan.stopping.is_default, usual, plan.stopping.target(first))
-    by_gradient = jnp.log(first / state.check.record_gnorm) / jnp.log(first / target)
-    by_count = state.nit.astype(dtype) / jnp.asarray(plan.stopping.maxiter).astype(dtype)
+    target = usual if rules.gtol is None else vectors.number(rules.gtol, dtype)
+    by_gradient = jnp.log(first / state.progress.record_gnorm) / jnp.log(first / target)
+    by_count = state.nit.astype(dtype) / jnp.asarray(rules.maxiter).astype(dtype)
     fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_gradient, by_count)), 0, 1)
     return _Gauge(fraction, state.nit, state.fun.astype(dtype), state.gnorm, state.done)
 

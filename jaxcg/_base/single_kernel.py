@@ -18,7 +18,7 @@ from jaxcg._base.xla import LIBRARY_SIZE, equations, is_at_most
 
 T = TypeVar("T")
 
-IS_NEEDED = jax.__version_info__[:2] == (0, 10)
+_IS_NEEDED = jax.__version_info__[:2] == (0, 10)
 # A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
 _MOST_REDUCTIONS = 36
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
@@ -27,7 +27,8 @@ _PLAIN_OPERATIONS = """
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
     exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
     mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt select_n
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum
+    rem reshape rev round rsqrt select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
     squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
@@ -36,7 +37,7 @@ _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 
 def is_wanted() -> bool:
     """Whether anything is marked here."""
-    wanted = IS_NEEDED and os.environ.get("JAXCG_FUSE") != "0"
+    wanted = _IS_NEEDED and os.environ.get("JAXCG_FUSE") != "0"
     alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     return wanted and alone and jax.default_backend() == "cpu"
 
@@ -94,7 +95,7 @@ def _is_plain(jaxpr: Any, most_reductions: int) -> bool:
         size = getattr(aval, "size", 0)
         return size != 0 and is_at_most(size, LIBRARY_SIZE - 1) and aval.dtype.name in _PLAIN_DTYPES
 
-    every = list(equations(jaxpr))
+    every = {id(e): e for e in equations(jaxpr)}.values()  # the platforms share their branches
     names = [equation.primitive.name for equation in every]
     return (
         _PLAIN.issuperset(names)

@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 # The status of a state whose run goes on. No result has it, so it is not a `Status`.
 RUNNING = -1
 
@@ -30,6 +32,11 @@ class Status(enum.IntEnum):
     STOPPED = 7
 
 
+def code(status: Status) -> np.int32:
+    """The status as a state holds it."""
+    return np.int32(status)
+
+
 _MESSAGES = {
     Status.CONVERGED: (
         "Converged: the stopping rule is met. For more digits, try {x64}a small gtol."
@@ -51,7 +58,7 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: (
         "Noise in f stopped all progress before the stopping rule was met. Try {x64}a larger gtol. "
         "Data centred near 0, and a tight tolerance for any solver inside f, lower the "
-        "noise.{products}"
+        "noise. A kink in f can also stop a run here.{products}"
     ),
     Status.NONFINITE_START: (
         "x0, f(x0) or the gradient there is NaN or infinite, the bounds cross, or x0 cannot be "

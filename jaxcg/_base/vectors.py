@@ -33,7 +33,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 
 def zeros_like(tree: Tree) -> Tree:
     """Zeros, sharded like the tree. `jnp.zeros_like` forgets explicit axes unless a mesh is set."""
-    return jax.tree.map(lambda v: jnp.where(False, v, jnp.zeros((), v.dtype)), tree)
+    return jax.tree.map(lambda v: _placed_like(jnp.zeros_like(v), v), tree)
+
+
+def _placed_like(new: Array, model: Array) -> Array:
+    return jnp.where(False, model, new) if any(jax.typeof(model).sharding.spec) else new
 
 
 def unshared(tree: Tree) -> Tree:
@@ -63,13 +67,28 @@ def count(tree: Tree, dtype: Any) -> Array:
     return jnp.asarray(n if jax.export.is_symbolic_dim(n) else min(n, 2**31 - 1)).astype(dtype)
 
 
+def number(value: ArrayLike, dtype: Any) -> Any:
+    """A scalar that mixes with arrays of this dtype. Python's own need no operation for that."""
+    return value if type(value) in (int, float) else jnp.asarray(value).astype(dtype)
+
+
+def clip(v: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip` between two scalars, as a single operation."""
+    low, high = (np.asarray(end, v.dtype) if type(end) is float else end for end in (low, high))
+    return lax.clamp(low, v, high)
+
+
 def combine(*terms: tuple[ArrayLike, Tree]) -> Tree:
     """`a·u + b·v + …` for the terms `(a, u), (b, v), …`, keeping each leaf's dtype."""
     weights, trees = zip(*terms, strict=True)
 
+    def scaled(weight: ArrayLike, v: Array) -> Array:
+        if isinstance(weight, int) and abs(weight) == 1:
+            return v if weight == 1 else -v
+        return number(weight, v.dtype) * v
+
     def on_leaf(*leaves: Array) -> Array:
-        scaled = (jnp.asarray(w).astype(v.dtype) * v for w, v in zip(weights, leaves, strict=True))
-        return functools.reduce(operator.add, scaled)
+        return functools.reduce(operator.add, map(scaled, weights, leaves))
 
     return jax.tree.map(on_leaf, *trees)
 
@@ -141,16 +160,20 @@ def norm(tree: Tree, order: ArrayLike = 2) -> Array:
 
 
 def scrambled(like: Tree) -> Tree:
-    """Fixed pseudo-random entries of either sign, between ½ and 1 in size."""
+    """Fixed pseudo-random entries of either sign, between 1 and 2 in size."""
 
     def draw(v: Array, seed: int) -> Array:
-        bits = jnp.uint32(seed)
-        for axis in range(v.ndim):
-            bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, v.shape, axis)
-        for _ in range(2):  # a multiplicative hash
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
-        uniform = (bits >> 8).astype(v.dtype) / 2**24 - 0.5
-        return zeros_like(v) + jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+        # A short leaf's are constants, which cost nothing to compile.
+        xp: Any = np if xla.is_at_most(v.size, xla.LIBRARY_SIZE) else jnp
+        bits = xp.full((1,) * (v.ndim + 1), seed * 0x85EBCA6B % 2**32, np.uint32)
+        for axis, length in enumerate(v.shape, 1):
+            shape = [length if i == axis else 1 for i in range(bits.ndim)]
+            bits = (bits + xp.arange(length, dtype=np.uint32).reshape(shape)) * np.uint32(
+                0x9E3779B1
+            )
+        bits = (bits ^ (bits >> 15)) * bits  # a multiplicative hash
+        uniform = bits.view(np.int32).astype(v.dtype) / 2.0**31
+        return _placed_like(jnp.asarray((uniform + xp.sign(uniform))[0]), v)
 
     seeds = itertools.count(1)
     return entrywise(lambda v: draw(v, next(seeds)), like)

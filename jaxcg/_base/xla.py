@@ -17,40 +17,6 @@ T = TypeVar("T")
 LIBRARY_SIZE = 4096
 # Up to this many entries, waking threads costs a matrix product more than it saves.
 _WORTH_THREADS = 50_000
-# XLA makes one kernel of a concatenation of at most so many operands.
-_MOST_OPERANDS = 8
-
-
-def stacked(scalars: Sequence[Array]) -> Array:
-    """The scalars in one array, perhaps padded, which XLA computes in a single kernel."""
-    if len(scalars) <= _MOST_OPERANDS:
-        return jnp.stack(scalars)
-    rows = -(-len(scalars) // _MOST_OPERANDS)
-    width = -(-len(scalars) // rows)
-    padded = [*scalars, *[jnp.zeros_like(scalars[0])] * (rows * width - len(scalars))]
-    return jnp.stack([jnp.stack(padded[i : i + width]) for i in range(0, len(padded), width)])
-
-
-def can_stack() -> bool:
-    """Under `vmap` over an explicit axis, JAX cannot stack batched values with unbatched ones."""
-    return jax.device_count() == 1
-
-
-def together(tree: T) -> T:
-    """These scalars, unchanged. XLA would otherwise repeat their derivation in each consumer.
-
-    Integers among them must be small enough for a float to hold.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    dtype = next(v.dtype for v in leaves if jnp.issubdtype(v.dtype, jnp.floating))
-    # It never duplicates a division, and the barrier hides that this one is by 1.
-    one, floats = lax.optimization_barrier(jnp.ones((), dtype)), [v.astype(dtype) for v in leaves]
-    same = (
-        jnp.unstack((stacked(floats) / one).ravel()) if can_stack() else [v / one for v in floats]
-    )
-    return jax.tree.unflatten(
-        structure, [v.astype(old.dtype) for v, old in zip(same, leaves, strict=False)]
-    )
 
 
 def stored(function: Callable[[], T]) -> T:
@@ -70,17 +36,6 @@ def always() -> Array:
     return lax.optimization_barrier(jnp.ones((), bool))
 
 
-@jax.custom_batching.custom_vmap
-def is_batched(value: Array) -> Array:
-    """Whether `vmap` maps over this value, as a constant that the compiler folds."""
-    return jnp.zeros((), bool)
-
-
-@is_batched.def_vmap
-def _in_a_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return jnp.ones((), bool), False
-
-
 def is_at_most(size: Any, limit: float) -> bool:
     """Whether a size, which `jax.export` may leave open, is known to be within the limit."""
     return not jax.export.is_symbolic_dim(size) and bool(size <= limit)
@@ -98,17 +53,12 @@ def reduce(
     # A variadic reduction is one kernel with no temporaries, but across devices it is a gather.
     if jax.device_count() > 1:
         return [*(v.sum(axes) for v in to_add), *(v.max(axes, initial=0) for v in to_compare)]
-    # Numbers without a sign are ordered like their bits, and integers compare many times faster.
-    bits = [lax.bitcast_convert_type(v, f"int{8 * v.dtype.itemsize}") for v in to_compare]
     if is_at_most(terms[0].size, LIBRARY_SIZE):
-        results = _variadic(to_add, bits, axes)
-    else:
-        # It adds in sequence, which is slow and inexact on a long leaf. But a lone maximum would
-        # go to a slow library routine, so each is given twice.
-        pairs = (_variadic([], [v, v], axes) for v in bits)
-        results = [*(v.sum(axes) for v in to_add), *(lax.max(*pair) for pair in pairs)]
-    maxima = zip(results[len(to_add) :], to_compare, strict=True)
-    return [*results[: len(to_add)], *(lax.bitcast_convert_type(v, u.dtype) for v, u in maxima)]
+        return _variadic(to_add, to_compare, axes)
+    # It adds in sequence, which is slow and inexact on a long leaf. But a lone maximum would go to
+    # a slow library routine, so each is given twice.
+    maxima = (lax.max(*_variadic([], [v, v], axes)) for v in to_compare)
+    return [*(v.sum(axes) for v in to_add), *maxima]
 
 
 def _variadic(to_add: Sequence[Array], to_compare: Sequence[Array], axes: Sequence[int]) -> Any:

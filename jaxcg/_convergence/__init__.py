@@ -1,1 +1,1 @@
-"""The outer loop, which checks where a descent has ended and sets up the next."""
+"""The loop, and what happens where a descent stalls: the convergence check, or a restart."""

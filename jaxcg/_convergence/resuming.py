@@ -1,79 +1,102 @@
 """Going on from a state that was handed out, under the present rules and perhaps other data."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._base.vectors import entrywise
-from jaxcg._convergence import loop
-from jaxcg._descent import tolerances, trials
-from jaxcg._descent.state import Plan, State
-from jaxcg._descent.tolerances import ROUNDING_ULPS
-from jaxcg._problem.objective import Objective
+from jaxcg._convergence import loop, probes
+from jaxcg._descent import restarts, tolerances
+from jaxcg._descent.records import Plan, State
+from jaxcg._problem.objective import Point
 
-# Measured by two programs, one norm may differ by this factor in its last bits.
-_SAME_NORM = 1.00001
 _PAUSED = (RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED)
-
-
-def sealed(state: State) -> State:
-    """The state without the infinities that stand for "none yet", which `jax_debug_infs` flags."""
-    return _map_scalars(jnp.nan_to_num, state)
+_FAILED = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
+# Measured by two programs, one norm may differ by this share.
+_SAME_NORM = 1e-5
+# A projected gradient that has grown by this factor is no longer held by the same bounds.
+_FREED = 2
 
 
 def reopened(plan: Plan, state: State) -> State:
-    """A sealed state under the present rules, which may allow a finished run to go on."""
-    state = _map_scalars(lambda v: jnp.where(abs(v) == jnp.finfo(v.dtype).max, 2 * v, v), state)
-    rules, x = plan.stopping, vectors.widen(state.x)
-    gnorm = plan.gnorm(x, loop.gradient_of(plan, state))
-    unmet = ~rules.is_default & (rules.ftol == 0) & (gnorm > _SAME_NORM * rules.target(gnorm))
-    tightened = (state.status == int(Status.CONVERGED)) & unmet
-    paused = jnp.isin(state.status, jnp.array([*map(int, _PAUSED)], jnp.int32))
-    status = jnp.where(paused | tightened, loop.limit(plan, state), state.status)
-    return state._replace(status=status)
+    """The state under the present rules, which may allow a finished run to go on."""
+    rules, checking = plan.stopping, loop.is_checking(state)
+    converged = (state.status == int(Status.CONVERGED)) & (rules.ftol == 0)
+    # A run under the default rule ends in a check, and one under a gtol never does.
+    other_rule = ~checking if rules.gtol is None else checking
+    unmet = other_rule
+    if rules.gtol is not None:
+        gnorm = plan.gnorm(*restarts.best_point(plan, state))
+        unmet = ~rules.meets_gtol(gnorm / (1 + _SAME_NORM))
+    retries = _is_among(state.status, _FAILED) & other_rule
+    goes_on = _is_among(state.status, _PAUSED) | (converged & unmet) | retries
+    state = state._replace(status=jnp.where(goes_on, RUNNING, state.status))
+    if rules.gtol is not None:
+        return loops.when(checking, from_best_point, state)
+    state = loops.when(retries, from_best_point, state)
+    pending = (state.check.stage == probes.PENDING) & ~state.done
+    return loops.when(pending, lambda now: probes.at_noise(plan, now), state)
 
 
-def renewed(plan: Plan, objective: Objective, state: State) -> State:
-    """A reopened state as it is, if the problem is the same; else a warm start from its point."""
-    space, check, x, dtype = plan.space, state.check, vectors.widen(state.x), state.gnorm.dtype
-    point = objective(space.interior(x, state.descent.off_boundary))
-    fun, eps = state.fun.astype(dtype), tolerances.value_epsilon(state.fun, state.x)
-    noise = tolerances.at(fun, state.sensitivity, check.first_value, check.noise, eps).noise
+def from_best_point(state: State) -> State:
+    """The state whose next pass evaluates its best point again, and descends from there."""
+    zero, count = jnp.zeros_like(state.gnorm), jnp.zeros_like(state.nit)
+    return state._replace(
+        origin=vectors.widen(state.x),
+        line=state.line._replace(gd=zero),
+        search=state.search._replace(step=zero),
+        progress=state.progress._replace(since=state.nfev, interpolated=jnp.ones((), bool)),
+        stalls=state.stalls._replace(fruitless=count),
+        check=state.check and state.check._replace(stage=count + probes.DESCENDING),
+    )
 
-    def decrease(old: Array, new: Array, yy: Array, spacing: Array, scale: Array) -> Array:
-        """What the change of a gradient's entry beyond its rounding would let `f` fall by."""
-        change = scale * jnp.abs(new - old) - ROUNDING_ULPS * yy * spacing
-        return jnp.where(change > 0, change * (change / yy) / scale, 0)
 
-    old, yy = vectors.widen(optax.tree.conj(state.jac)), state.learned.diagonal.yy
-    spacing = trials.spacing(space, x, state.x)
-    falls = entrywise(decrease, old, point.g, yy, spacing, scalars=(state.line.scale,))
-    # With no curvature to go by, only the gradient's own size tells a change from rounding.
-    moved = vectors.largest(vectors.subtract(point.g, old)) > eps**0.5 * state.gnorm
-    changed = ~(jnp.abs(point.fun.astype(dtype) - fun) <= noise)
-    changed |= moved & (vectors.largest(falls) > noise)
-    changed |= space.active(x, loop.gradient_of(plan, state)) < check.active
+def refreshed(plan: Plan, state: State, point: Point, rechecks: Array) -> State:
+    """The state after a new evaluation at its best point: as it was, or else a warm start.
 
-    warm = loop.blank(plan, state.x, point)
-    warm = warm._replace(
-        line=warm.line._replace(scale=state.line.scale),
+    A finished run stays so only if that evaluation is the same to the last bit. A saddle can give
+    the same one as a minimum, so a run that `rechecks` repeats its last check too, which leaves
+    an unchanged problem exactly where it was.
+    """
+    space, tol = plan.space, tolerances.of(state)
+    jac = vectors.cast_like(optax.tree.conj(point.g), state.x)
+    fresh = state._replace(fun=point.fun, jac=jac, aux=point.aux)
+    pairs = zip(*(jax.tree.leaves((s.fun, s.jac)) for s in (state, fresh)), strict=True)
+    same = jnp.stack([jnp.array_equal(a, b, equal_nan=True) for a, b in pairs]).all()
+    gnorm = plan.gnorm(*restarts.best_point(plan, fresh))
+    same_norm = jnp.abs(gnorm - state.gnorm) <= _SAME_NORM * state.gnorm
+    fresh = fresh._replace(gnorm=jnp.where(same & same_norm, state.gnorm, gnorm))
+    # In a descent, which has claimed nothing yet, another program may have rounded otherwise.
+    descends = ~state.done if state.check is None else ~state.done & ~loop.is_checking(state)
+    same |= descends & (jnp.abs(point.fun - state.fun).astype(tol.noise.dtype) <= tol.noise)
+    if space.is_constrained:  # a bound that has gone shows in the projected gradient
+        rounding = tolerances.relative_rounding(vectors.epsilon(jac)) * vectors.largest(point.g)
+        same &= ~(gnorm > _FREED * (state.gnorm + rounding))
+
+    if plan.stopping.gtol is None:
+        passed = (state.status == int(Status.CONVERGED)) & loop.is_checking(state)
+        fresh = loops.when(passed & rechecks, lambda now: _before_check(plan, now), fresh)
+    warm = warm_start(plan, state)
+    return optax.tree.where(same, fresh, warm)
+
+
+def warm_start(plan: Plan, state: State) -> State:
+    """A new run from the state's point, with the preconditioner that it has learned."""
+    blank = loop.blank(plan, state.x, Point(state.x, state.fun, None, state.aux))
+    return blank._replace(
+        line=blank.line._replace(scale=state.line.scale),
         learned=state.learned,
+        check=state.check and blank.check,
         history=state.history,
     )
-    return optax.tree.where(changed & (state.nfev > 0), warm, state)
 
 
-def _map_scalars(function: Callable[[Array], Array], state: State) -> State:
-    def on_leaf(v: Array) -> Array:
-        return function(v) if v.ndim == 0 and v.dtype == state.gnorm.dtype else v
+def _before_check(plan: Plan, state: State) -> State:
+    running = jnp.full_like(state.status, RUNNING)
+    return probes.at_noise(plan, state._replace(nfev=state.check.began, status=running))
 
-    f0, extra, search, descent, check = jax.tree.map(
-        on_leaf, (state.line.f0, state.line.extra, state.search, state.descent, state.check)
-    )
-    line = state.line._replace(f0=f0, extra=extra)
-    return state._replace(line=line, search=search, descent=descent, check=check)
+
+def _is_among(status: Array, kinds: tuple[int, ...]) -> Array:
+    return (status == jnp.array([*map(int, kinds)], jnp.int32)).any()

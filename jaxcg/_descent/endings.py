@@ -3,93 +3,124 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcg._descent import directions, trials
-from jaxcg._descent.iterates import Report
-from jaxcg._descent.state import (
-    BELOW_TARGET,
-    DUE,
-    GOING,
-    MET,
-    SETTLED,
-    Descent,
-    Plan,
-    Settings,
-    State,
-)
+from jaxcg._base import vectors
+from jaxcg._base.checks import is_traced
+from jaxcg._base.status import RUNNING, Status, code
+from jaxcg._descent import directions, tolerances, trials
+from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._descent.trials import Trial
-from jaxcg._wolfe.search import ACCEPTED, INTERPOLATED, UNBOUNDED
+from jaxcg._wolfe.search import Verdict
+
+# From an interpolated origin, this many trials that all go too far show that it was wrong.
+_TRIALS_BEFORE_REJECTING = 3
+# A gradient norm below this share of its record is progress.
+FLATTER = 0.9
+# CG has long plateaus, so a run may make no progress for so many evaluations, and a quarter of
+# its length. A gtol may lie beyond a longer one: four evaluations for each of up to 100 unknowns.
+_PATIENCE = 20
+# One small step of CG proves little. A run needs one more in a row for each so many evaluations.
+PACE = 24
 
 
-class Pass(NamedTuple):
-    """What a pass has come to."""
+class Ending(NamedTuple):
+    """What a pass calls for. If neither holds, the descent goes on."""
 
-    trial: Trial
-    verdict: Array
-    alpha: Array  # with `fun`: the step, if one is taken
-    fun: Array
-    cut_short: Array  # by `max_step`
-    report: Report
+    restarts: Array  # a new line from the best point
+    stalled: Array  # the descent can get no further
 
 
-def update(
-    plan: Plan, settings: Settings, tol: Tolerances, before: State, last: Pass, after: State
-) -> Descent:
-    """The progress of the descent after the `last` pass."""
-    old, trial, overshoots = before.descent, last.trial, settings.least_change > 0
-    interpolated = last.verdict == INTERPOLATED
-    moves = interpolated | (last.verdict == ACCEPTED)
-    downhill = directions.leads_downhill(after.line)
+def after_pass(
+    plan: Plan,
+    tol: Tolerances,
+    states: tuple[State, State],
+    trial: Trial,
+    verdict: Verdict,
+    longest: Array | None,
+) -> tuple[State, Ending]:
+    """The state with its progress and status, from the `states` before and after the pass."""
+    (before, state), rules = states, plan.stopping
+    first, at_origin, search = state.nfev == 1, trial.step == 0, state.search
+    held_back = None if longest is None else verdict.moves & (trial.step >= longest)
+    state = _with_progress(state, tol, first, held_back)
+    state = _with_noise(state, tol, before, trial)
 
-    predicted = _predicted_decrease(before, last, overshoots)
-    decrease = old.decrease + predicted
-    quiet = decrease <= settings.negligible * tol.negligible
-    steps = jnp.where(quiet, old.steps + 1, 0)
-    # A step from an interpolated point may only have mended that point's error.
-    window = settings.window + (old.estimated & ~overshoots).astype(steps.dtype)
-    settled = (quiet & (steps >= window)) | (~downhill & (~interpolated | overshoots))
+    # A search gives up if it has failed, or if all that is left of its line is not worth a step.
+    gives_up = verdict.failed
+    if rules.gtol is None:
+        state, is_small, settled = _settled(state, tol, verdict, held_back)
+        gives_up |= is_small
+    is_exact = ~(before.progress.interpolated | first)
+    shrinking = (search.trials >= _TRIALS_BEFORE_REJECTING) & (search.short.step == 0)
+    gives_up = ~verdict.moves & (at_origin | gives_up | (shrinking & ~is_exact))
+    restarts = gives_up | (verdict.moves & ~directions.is_in_range(state.line, trial.largest))
+    stalled = (gives_up & is_exact) | (state.nfev - state.progress.since > _patience(plan, state))
+    if rules.gtol is None:
+        stalled |= settled | (at_origin & (trial.largest == 0))
 
-    lowest = jnp.minimum(jnp.where(moves, last.fun, jnp.inf), after.fun.astype(last.fun.dtype))
-    meets_ftol = moves & plan.stopping.values_settled(before.line.f, last.fun)
-    # Where max_step stops a steady slope, a check has found its way down.
-    below = (lowest < settings.target) | (overshoots & moves & _is_held_back(before, last))
-    ending = jnp.where(moves, GOING, last.verdict)
-    for reason, holds in (  # later ones overrule earlier ones
-        (MET, (ending == GOING) & last.report.meets_gtol),
-        (DUE, moves & (after.nfev >= settings.due)),
-        (SETTLED, moves & settled),
-        (BELOW_TARGET, below),
-        (MET, last.report.is_iterate & meets_ftol),
-        (UNBOUNDED, last.verdict == UNBOUNDED),
-    ):
-        ending = jnp.where(holds, reason, ending)
-    line = before.line
-    promise = last.alpha * trials.slope_unit(line) / 2
-    excess = trial.fun - line.f - trial.step * jnp.maximum(trial.slope, line.gd) / line.scale
-    return Descent(
-        ending=ending.astype(steps.dtype),
-        decrease=jnp.where(moves, jnp.where(quiet, decrease, 0), old.decrease),
-        steps=jnp.where(moves, steps, old.steps),
-        promised=old.promised + jnp.where(moves & (predicted < jnp.inf), promise, 0),
-        stray=jnp.maximum(old.stray, jnp.where(excess < tol.cancellation, excess, 0)),
-        estimated=jnp.where(moves, interpolated, old.estimated),
-        unsearched=moves & ~downhill,
-        off_boundary=old.off_boundary | (jnp.isnan(last.report.gnorm) & jnp.isfinite(trial.fun)),
-        least_gnorm=jnp.minimum(old.least_gnorm, after.gnorm),
+    status = state.status
+    if rules.gtol is not None:
+        status = jnp.where(rules.meets_gtol(state.gnorm), code(Status.CONVERGED), status)
+    if is_traced(rules.ftol) or rules.ftol > 0:
+        is_step = (state.nit > before.nit) & verdict.moves
+        met = is_step & rules.meets_ftol(before.line.f, state.line.f)
+        status = jnp.where(met, code(Status.CONVERGED), status)
+    # The first value is NaN if the space has refused the start.
+    usable = jnp.isfinite(state.progress.first_value + trial.sensitivity) & trial.is_finite
+    status = jnp.where(verdict.unbounded & ~at_origin, code(Status.UNBOUNDED), status)
+    status = jnp.where(first & ~usable, code(Status.NONFINITE_START), status)
+    state = state._replace(status=status)
+    running = status == RUNNING
+    return state, Ending(restarts & running, stalled & running)
+
+
+def _with_progress(state: State, tol: Tolerances, first: Array, held_back: Array | None) -> State:
+    old, value = state.progress, state.fun.astype(state.gnorm.dtype)
+    lower = first | (value < old.record - tol.noise)
+    better = lower | (state.gnorm < FLATTER * old.record_gnorm)
+    progress = old._replace(
+        first_value=jnp.where(first, old.first_value + value, old.first_value),
+        first_gnorm=jnp.where(first, state.gnorm, old.first_gnorm),
+        record=jnp.where(lower, value, old.record),
+        record_gnorm=jnp.where(better, state.gnorm, old.record_gnorm),
+        since=jnp.where(better if held_back is None else better | held_back, state.nfev, old.since),
     )
+    return state._replace(progress=progress)
 
 
-def _predicted_decrease(state: State, last: Pass, overshoots: Array) -> Array:
-    """By the slope, which still sees what the values have lost to rounding."""
-    # A run ends on an evaluated point, so the trial's own distance from the minimum counts too.
-    step = jnp.maximum(last.alpha, jnp.where(overshoots, 0, last.trial.step))
-    # A step that was cut short, or not searched for, says nothing of what the line has left.
-    unknown = _is_held_back(state, last) | (last.trial.shortfall != 0)
-    unknown |= state.descent.unsearched & overshoots
-    return jnp.where(unknown, jnp.inf, step * trials.slope_unit(state.line) / 2)
+def _with_noise(state: State, tol: Tolerances, before: State, trial: Trial) -> State:
+    """A value a little higher than any slope explains is noise. A real fall ends its validity."""
+    line, noise = before.line, state.stalls.noise
+    excess = trial.fun - line.f - trial.step * jnp.maximum(trial.slope, line.gd) / line.scale
+    is_noise = (excess > tol.noise) & (excess < tol.cancellation) & ~before.progress.interpolated
+    noise = jnp.where(is_noise, excess, noise)
+    noise = jnp.where(state.progress.record < before.progress.record, 0.0, noise)
+    return state._replace(stalls=state.stalls._replace(noise=noise))
 
 
-def _is_held_back(state: State, last: Pass) -> Array:
-    return last.cut_short & (last.trial.slope < state.line.gd / 2)
+def _patience(plan: Plan, state: State) -> Array:
+    """Only a descent that follows progress can be on a plateau."""
+    plateau, fruitless = _PATIENCE + (state.nfev >> 2), state.stalls.fruitless
+    if plan.stopping.gtol is None:
+        return jnp.where(fruitless > 0, _PATIENCE // 2, plateau)
+    plateau += 4 * jnp.minimum(vectors.count(state.x, jnp.int32), 100)
+    return jnp.where(fruitless > 1, _PATIENCE, plateau)
+
+
+def _settled(
+    state: State, tol: Tolerances, verdict: Verdict, held_back: Array | None
+) -> tuple[State, Array, Array]:
+    """Whether the slopes, which still see what values have lost, leave nothing worth a step."""
+    search = state.search
+    negligible = 2 * (tol.negligible + tolerances.sensitivity_of(state))
+    step = jnp.where(verdict.moves, search.step, search.long.step)
+    is_small = ~verdict.interpolated & (step * trials.slope_unit(state.line) <= negligible)
+    if held_back is not None:  # such a step says nothing of what the line has left
+        is_small &= ~held_back
+    count = state.progress.small_steps
+    count = jnp.where(is_small, count + 1, jnp.where(verdict.moves, np.int32(0), count))
+    state = state._replace(progress=state.progress._replace(small_steps=count))
+    return state, is_small, verdict.moves & (PACE * count > state.nfev)

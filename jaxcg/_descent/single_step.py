@@ -11,18 +11,19 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._descent import directions, first_trials, tolerances, trials
-from jaxcg._descent.state import Plan
+from jaxcg._descent.records import Plan
 from jaxcg._preconditioner.preconditioner import Learned
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._wolfe import search as wolfe
-from jaxcg._wolfe.search import ACCEPTED, FAILED, SEARCHING, Search
+from jaxcg._wolfe.search import Search
 from jaxcg.methods._record import MethodState
 
 
 class _Best(NamedTuple):
     """A search, and the best step that it has found."""
 
-    verdict: Array
+    searching: Array
+    accepted: Array
     search: Search
     nfev: Array
     step: Array
@@ -52,10 +53,10 @@ def take_step(
     restart: Array,
     iteration: Array,
 ) -> Step:
-    """Turn by the gradient `g`, which an earlier link of a chain may have changed, and search."""
+    """Search along the next direction. An earlier link of a chain may have changed `g`."""
     (previous, learned), space, x = past, plan.space, vectors.widen(origin.x)
     g, true_g = (space.gradient(x, origin._replace(x=x, g=v), True) for v in (g, origin.g))
-    line, learned = directions.turn_by_gradient(
+    line, learned = directions.next_line_by_gradient(
         plan, learned, previous, (x, g), previous.alpha, origin.fun, restart
     )
     true_g = combine((line.scale, space.reduced(x, true_g)))
@@ -64,11 +65,12 @@ def take_step(
         (trials.spacing(space, x, origin.x), entrywise(jnp.abs, line.g)),
         (line.d, line.d),
     )
-    opening = first_trials.opening(
-        line, sensitivity / line.scale, vectors.epsilon(origin.x), jnp.sqrt(length)
+    eps = vectors.epsilon(origin.x)
+    opening = wolfe.start(*first_trials.opening(line, sensitivity / line.scale, eps, length))
+    newton = plan.preconditioner.is_newton
+    following = trials.usable(
+        first_trials.following(previous, line, plan.method.unit_step, newton), 1.0
     )
-    newton = plan.preconditioner.memory is not None
-    following = first_trials.following(previous, line, plan.method.unit_step, newton)
     afresh = (iteration == 0) | restart | (line.scale != previous.scale)
     search = optax.tree.where(afresh, opening, wolfe.start(following))
 
@@ -76,7 +78,7 @@ def take_step(
     outside = ~space.contains(origin.x)
     origin = origin._replace(fun=jnp.where(outside, jnp.inf, origin.fun))
     best = _search(plan, objective, origin, line._replace(gd=slope), search, iteration)
-    failed = (best.verdict != ACCEPTED) & ((line.gg != 0) | outside)
+    failed = ~best.accepted & ((line.gg != 0) | outside)
     update = space.update(origin.x, line.d, best.step)
     return Step(update, best.step, best.value, best.g, failed, best.nfev, line, learned)
 
@@ -104,14 +106,13 @@ def _search(
         tol = tolerances.at(
             line.f, zero, line.f, zero, tolerances.value_epsilon(point.fun, origin.x)
         )
-        verdict, search = trials.judge(
-            settings, line, best.search, trial, tol, iteration, zero + jnp.inf
-        )
-        better = (verdict == ACCEPTED) | (trial.is_finite & (trial.fun < best.value))
-        kept = optax.tree.where(better, (step, trial.fun, point.g), best[3:])
-        return _Best(verdict, search, best.nfev + 1, *kept)
+        verdict, search = trials.judge(settings, line, best.search, trial, tol, iteration)
+        better = verdict.moves | (trial.is_finite & (trial.fun < best.value))
+        kept = optax.tree.where(better, (step, trial.fun, point.g), best[4:])
+        searching = ~(verdict.moves | verdict.failed | verdict.unbounded)
+        return _Best(searching, verdict.moves, search, best.nfev + 1, *kept)
 
     downhill = directions.leads_downhill(line) & jnp.isfinite(origin.fun)
-    verdict = jnp.where(downhill, SEARCHING, FAILED).astype(jnp.int32)
-    first = _Best(verdict, search, jnp.zeros_like(verdict), zero, origin.fun, origin.g)
-    return shards.while_loop(lambda best: best.verdict == SEARCHING, try_step, first)
+    no, count = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+    first = _Best(downhill, no, search, count, zero, origin.fun, origin.g)
+    return shards.while_loop(lambda best: best.searching, try_step, first)

@@ -17,10 +17,9 @@ _NO_LIMIT = 2**31 - 128  # the largest int32 that float32 also holds
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stopping:
-    """The rules that end a run. Unset ones are numbers too, so that setting one is no retrace."""
+    """The rules that end a run. Unset limits are numbers too, so that setting one is no retrace."""
 
-    gtol: Number
-    gtol_given: Number  # 0 or 1, since a bool would be static
+    gtol: Number | None  # None for the default rule, which is the convergence check
     ftol: Number
     maxiter: Number
     maxfev: Number
@@ -29,11 +28,6 @@ class Stopping:
     order: float | None = dataclasses.field(metadata={"static": True})
     # Up to this size of f, `ftol` is absolute. It is Himmelblau's; L-BFGS-B's is 1.
     small_value: float = dataclasses.field(default=1e-5, metadata={"static": True})
-
-    @property
-    def is_default(self) -> Array:
-        """Whether the default rule is in force, and not a `gtol`."""
-        return jnp.asarray(self.gtol_given) == 0
 
     def measure(self, g: Tree) -> Array:
         """The gradient's norm."""
@@ -45,14 +39,15 @@ class Stopping:
             return vectors.norm(g, int(self.order))
         return vectors.norm(g, jnp.asarray(self.traced_order).astype(vectors.scalar_dtype(g)))
 
-    def target(self, like: Array) -> Array:
-        """The gradient norm that counts as converged without a check: by default, only 0."""
-        return jnp.asarray(self.gtol).astype(like.dtype)
+    def meets_gtol(self, gnorm: Array) -> Array:
+        """Only for a run that has one."""
+        assert self.gtol is not None
+        return gnorm <= vectors.number(self.gtol, gnorm.dtype)
 
-    def values_settled(self, f0: Array, f: Array) -> Array:
+    def meets_ftol(self, f0: Array, f: Array) -> Array:
         """Himmelblau's rule, with its threshold."""
-        size = jnp.where(jnp.abs(f0) > self.small_value, jnp.abs(f0), 1)
-        return jnp.abs(f0 - f) < jnp.asarray(self.ftol).astype(f.dtype) * size
+        size = jnp.where(jnp.abs(f0) > self.small_value, jnp.abs(f0), 1.0)
+        return jnp.abs(f0 - f) < vectors.number(self.ftol, f.dtype) * size
 
 
 def stopping(
@@ -69,8 +64,7 @@ def stopping(
     order = in_range("norm", norm, 1, ends="[]")
     has_own_code = not is_traced(order) and order in (2, math.inf)
     return Stopping(
-        gtol=0.0 if gtol is None else in_range("gtol", gtol, ends="[]"),
-        gtol_given=int(gtol is not None),
+        gtol=None if gtol is None else in_range("gtol", gtol, ends="[]"),
         ftol=0.0 if ftol is None else in_range("ftol", ftol, ends="[]"),
         maxiter=_limit("maxiter", 50_000 + 200 * size if maxiter is None else maxiter, 0),
         maxfev=_limit("maxfev", math.inf if maxfev is None else maxfev, 1),

@@ -1,6 +1,6 @@
 """An evaluated point on a line: its scalars, and what the search makes of them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,11 @@ from jaxcg._base import loops, vectors, xla
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._space.space import Space
-from jaxcg._wolfe import probes
 from jaxcg._wolfe import search as wolfe
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg._wolfe.interpolation import Sample
-from jaxcg._wolfe.search import UNBOUNDED, Limits, Search
+from jaxcg._wolfe.search import Limits, Search, Verdict
 from jaxcg.methods._record import MethodState
-
-# Up to this many unknowns, the rounding of x is measured in the same sweep as the slope.
-_ONE_SWEEP = 64
-
-
-class Rounding(NamedTuple):
-    """What the rounding of `x` means on a line."""
-
-    sensitivity: Array  # what it changes f by: Σ ε|xᵢgᵢ|
-    shortest: Array  # the step that moves a typical entry by its last bit
-    finest: Array  # the share of that step which still moves some entry
 
 
 class Trial(NamedTuple):
@@ -36,15 +24,10 @@ class Trial(NamedTuple):
     fun: Array
     slope: Array  # times the line's scale
     largest: Array  # of the entries of the vector that vanishes at a stationary point
-    shortfall: Array | float  # the share of the linear decrease that bounds have cut off
-    sensitivity: Array  # with `shortest` and `finest`: its `Rounding`
-    shortest: Array
-    finest: Array
-
-    @property
-    def is_finite(self) -> Array:
-        """An entry of the gradient that is not finite spoils the slope, even where `d` is 0."""
-        return jnp.isfinite(self.fun) & jnp.isfinite(self.slope)
+    sensitivity: Array  # what the rounding of x changes f by: Σ ε|xᵢgᵢ|
+    shortest: Array  # the step that moves some entry by its last bit
+    clipped: Array | None  # the share of the linear decrease that bounds have cut off
+    is_finite: Array
 
 
 def measure(
@@ -54,44 +37,43 @@ def measure(
     step: Array,
     point: tuple[Tree, Array, Tree],
     like: Tree,
-    known: Array | float = 0,
+    known: Array | None = None,
 ) -> Trial:
     """Of the `point`, `(x, f, g)`, at this step. The unknowns have the dtypes of `like`.
 
     On a large problem, a positive `known` sensitivity saves the sweeps that would measure it.
     """
     x, fun, gradient = point
-    g, zero = space.reduced(x, gradient), jnp.zeros_like(step)
-    n = vectors.dimension(x)
+    g, velocity = space.reduced(x, gradient), space.velocity(origin, line.d, step)
+    cut = space.clipped(origin, line.d, step)
+    lost, norms = [] if cut is None else [(line.g, cut)], [space.stationarity(x, g)]
+
+    def rounding() -> tuple[tuple[Tree, Tree], Tree]:
+        bits, size = spacing(space, x, like), entrywise(jnp.abs, space.reduced(x, gradient))
+        return (bits, size), entrywise(_in_last_bits, line.d, bits)
+
+    def measured(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        pair, rates = rounding()
+        return vectors.dot(*pair), vectors.largest(rates)
+
     # Scaling the gradient first keeps its products in range, but on a long leaf costs a sweep.
-    before, after = (line.scale, 1) if xla.is_at_most(n, xla.LIBRARY_SIZE) else (1, line.scale)
-    pairs = [(combine((before, g)), space.velocity(origin, line.d, step))]
-    if (cut := space.shortfall(origin, line.d, step)) is not None:
-        pairs.append((line.g, cut))
-
-    def sweep(pairs: list[Any], trees: list[Tree]) -> tuple[list[Array], list[Array], Rounding]:
-        size, bits = entrywise(jnp.abs, space.reduced(x, gradient)), spacing(space, x, like)
-        (*sums, sensitivity, speed), (*norms, fastest) = vectors.measure(
-            [*pairs, (bits, size), (entrywise(jnp.abs, line.d), combine((before, size)))],
-            [*trees, entrywise(_rate, line.d, bits)],
-        )
-        shortest = usable(sensitivity * before / speed, 0)
-        return sums, norms, Rounding(sensitivity, shortest, jnp.fmin(1 / (fastest * shortest), 1))
-
-    if xla.is_at_most(n, _ONE_SWEEP):
-        (slope, *lost), (largest,), rounding = sweep(pairs, [space.stationarity(x, g)])
+    if known is None or xla.is_at_most(vectors.dimension(x), xla.LIBRARY_SIZE):
+        pair, rates = rounding()
+        pairs = [(combine((line.scale, g)), velocity), pair, *lost]
+        (slope, sensitivity, *cut_off), (largest, fastest) = vectors.measure(pairs, [*norms, rates])
     else:
-        (slope, *lost), (largest,) = vectors.measure(pairs, [space.stationarity(x, g)])
-        rounding = Rounding(zero + known, zero, zero + 1)
-        rounding = loops.when(
-            ~(zero + known > 0), lambda _: sweep([], [])[2], rounding, costly=True
-        )
-    shortfall = lost[0] / (step * line.gd) if lost else 0.0
-    return Trial(step, fun.astype(slope.dtype), slope * after, largest, shortfall, *rounding)
+        (slope, *cut_off), (largest,) = vectors.measure([(g, velocity), *lost], norms)
+        slope, unknown = slope * line.scale, (known, jnp.full_like(known, jnp.inf))
+        sensitivity, fastest = loops.when(known == 0, measured, unknown)
+    fun = fun.astype(slope.dtype)
+    # An entry of the gradient that is not finite spoils the slope, even where d is 0.
+    is_finite = jnp.isfinite(fun) & jnp.isfinite(slope)
+    clipped = cut_off[0] / (step * line.gd) if lost else None
+    return Trial(step, fun, slope, largest, sensitivity, 1 / fastest, clipped, is_finite)
 
 
-def _rate(d: Array, bit: Array) -> Array:
-    return jnp.where(d == 0, 0, d / bit)
+def _in_last_bits(d: Array, bit: Array) -> Array:
+    return jnp.where(d == 0, d, d / bit)
 
 
 def spacing(space: Space, x: Tree, like: Tree) -> Tree:
@@ -113,42 +95,33 @@ def judge(
     trial: Trial,
     tolerances: Tolerances,
     iteration: Array,
-    longest: Array,
+    longest: Array | None = None,
     may_interpolate: Array | bool = False,
-    overshoot: tuple[Array, Array] | None = None,
-) -> tuple[Array, Search]:
-    """Show a trial to the search, in its units. `overshoot` is for `probes.overshooting`."""
+) -> tuple[Verdict, Search]:
+    """Show a trial to the search, in its units."""
     dtype, huge = line.gd.dtype, wolfe.near_overflow(trial.fun)
-    settings = jax.tree.map(lambda number: jnp.asarray(number).astype(dtype), settings)
-
-    def in_slopes(change: Array) -> Array:
-        return change * line.scale / -line.gd
-
-    rise = in_slopes(trial.fun - line.f)
+    settings = jax.tree.map(lambda value: vectors.number(value, dtype), settings)
+    unit = slope_unit(line)
+    rise = (trial.fun - line.f) / unit
     sample = Sample(trial.step, jnp.maximum(rise, -huge), trial.slope / -line.gd)
-    sample = wolfe.believed(search, sample)
     limits = Limits(
-        noise=in_slopes(tolerances.noise),
-        cancellation=in_slopes(tolerances.cancellation),
-        most_noise=in_slopes(tolerances.most_noise),
-        allowance=in_slopes(settings.epsilon * jnp.abs(line.f)),
-        eta=in_slopes(1 / (iteration.astype(dtype) + 1) ** 2),
+        noise=tolerances.noise / unit,
+        cancellation=tolerances.cancellation / unit,
+        allowance=settings.epsilon * jnp.abs(line.f) / unit,
+        eta=(iteration.astype(dtype) + 1) ** -2 / unit,
         shortest=trial.shortest,
         longest=longest,
+        clipped=trial.clipped,
+        is_first=line.alpha == 0,
         may_interpolate=jnp.asarray(may_interpolate),
-        shortfall=trial.shortfall,
     )
-    outcome = wolfe.update(settings, search, sample, limits)
-    if overshoot is not None:
-        goal, exact = overshoot
-        outcome = probes.overshooting(in_slopes(goal), exact, search, sample, limits, outcome)
-    verdict, search = probes.opening(jnp.asarray(settings.aim), search, sample, limits, outcome)
+    verdict, search = wolfe.update(settings, search, sample, limits)
     # From a flat tail, an ordinary fall is vast in units of the slope, so f must be vast too.
     plunges = (rise < -huge) & (trial.fun < -(huge**0.5))
-    return jnp.where(plunges, UNBOUNDED, verdict).astype(jnp.int32), search
+    return verdict._replace(unbounded=verdict.unbounded | plunges), search
 
 
-def value_at(line: MethodState, trial: Trial, share: Array, noise: Array) -> Array:
+def value_at(line: MethodState, trial: Trial, share: Array) -> Array:
     """`f` at this share of the step to a trial.
 
     Between origin and trial, `f` follows the cubic through both. A parabola through the trial
@@ -156,12 +129,11 @@ def value_at(line: MethodState, trial: Trial, share: Array, noise: Array) -> Arr
     the trial it is that parabola, so that errors in earlier estimates of `f` do not grow.
     """
     start, end = (trial.step * slope / line.scale for slope in (line.gd, trial.slope))
-    misfit = trial.fun - line.f - (start + end) / 2
-    misfit, near = jnp.where(jnp.abs(misfit) > noise, misfit, 0), jnp.minimum(share, 1)
-    parabola = share * (share * (end - start) / 2 + start)
-    return line.f + (parabola + misfit * near**2 * (3 - 2 * near))
+    half_bend, near = (end - start) / 2, jnp.minimum(share, 1)
+    misfit = trial.fun - line.f - (start + half_bend)
+    return line.f + (share * (share * half_bend + start) + misfit * near**2 * (3 - near - near))
 
 
 def usable(step: Array, fallback: Array | float) -> Array:
     """The step, if it is positive and finite."""
-    return jnp.where((step > 0) & (step < jnp.inf), step, fallback)
+    return jnp.where((step > 0) & jnp.isfinite(step), step, fallback)

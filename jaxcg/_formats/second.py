@@ -1,15 +1,12 @@
-"""Format 2: the records that its pickles name, and how its leaves differ from today's.
+"""Format 2: the records that its pickles name, and how its leaves differ from format 3's.
 
 Never edit a field here. The other records that its pickles name are still where they look.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.status import RUNNING
-from jaxcg._convergence.check import DESCENT
 from jaxcg._formats.first import Leaves, record
 
 State = record(
@@ -35,7 +32,7 @@ record("jaxcg._metric.diagonal", "Scales", "diagonal moved felt samples wait ado
 record("jaxcg._metric.full", "Matrix", "h started")
 record("jaxcg._metric.pairs", "Ring", "s y inverse gamma slot")
 
-# Each of today's fields that has a counterpart under another name.
+# Each of format 3's fields that has a counterpart under another name.
 _RENAMED = {
     "learned.scales.diagonal": "learned.diagonal.entries",
     "learned.scales.moved": "learned.diagonal.ss",
@@ -51,21 +48,21 @@ _RENAMED = {
 }
 _GONE = ("learned.scales", "stall", "start", "search")
 _COUNTS_NOW_FLOATS = ("learned.diagonal.samples", "learned.diagonal.wait", "search.trials")
-_NEW = ("learned", "descent", "check", "search", "sensitivity")
+_NEW = ("learned", "search", "sensitivity")
 
 
 def matches(leaves: Leaves) -> bool:
     """Whether the leaves of one state are of this format, or have been brought to it."""
     names = {".".join(path) for path in leaves}
     if "status" in names:
-        return "check.phase" not in names
+        return "estimated" in names
     if "learned.memory.h" in names and "learned.memory.has_base" not in names:
         return True
     return any(name.startswith("learned.scales") for name in names)
 
 
 def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
-    """The leaves of one state, under today's paths. What the format lacks comes from `like`."""
+    """The leaves of one state, under format 3's paths. What it lacks comes from today's `like`."""
     new = {path: v for path, v in like.items() if path[0] in _NEW}
     for path, leaf in leaves.items():
         path = _renamed(path)
@@ -76,7 +73,7 @@ def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
             new[path] = leaf
     if ("learned", "memory", "started") in leaves and ("learned", "memory", "has_base") in like:
         new["learned", "memory", "has_base"] = leaves["learned", "memory", "started"]
-    return new | _in_a_descent(leaves, like) if ("status",) in leaves else new
+    return new
 
 
 def _renamed(path: tuple[str, ...]) -> tuple[str, ...]:
@@ -85,25 +82,3 @@ def _renamed(path: tuple[str, ...]) -> tuple[str, ...]:
         if path[: len(head)] == head:
             return (*new.split("."), *path[len(head) :])
     return path
-
-
-def _in_a_descent(leaves: Leaves, like: Leaves) -> Leaves:
-    """The outer loop's part. A check under way becomes a descent, and is made again after it."""
-
-    def typed(name: str, value: Any) -> tuple[tuple[str, ...], Any]:
-        path = tuple(name.split("."))
-        return path, jnp.zeros_like(like[path]) + jnp.asarray(value).astype(like[path].dtype)
-
-    nfev, fun, gnorm = leaves["nfev",], leaves["fun",], leaves["gnorm",]
-    values = {
-        "check.phase": DESCENT,
-        "check.due": nfev,
-        "check.since": nfev,
-        "check.record": fun,
-        "check.record_gnorm": gnorm,
-        "check.active": 0,
-        "descent.unsearched": ~(jnp.asarray(leaves["line", "gd"]) < 0),
-        "descent.least_gnorm": gnorm,
-        "search.reach": 0,
-    }
-    return dict(typed(name, value) for name, value in values.items())

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import optax
+from jax import Array, lax
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.vectors import Tree, dots, entrywise
@@ -15,6 +16,10 @@ from jaxcg._space.space import Secant
 _WORTH_A_RESTART = 3.0
 # One step fits some diagonal exactly, whatever the Hessian, and two nearly do.
 _LEAST_SAMPLES = 3
+# From then on, the entries are compared with the evidence at one sample in so many.
+_REVIEW = 4
+# New entries keep so many steps' worth of the old ones, which covers unknowns that never moved.
+_RESTART_PRIOR = 0.1
 # A sample costs a third of a step of CG. So they get rarer, down to one step in so many.
 _LONGEST_GAP = 12
 
@@ -28,7 +33,7 @@ class Diagonal(NamedTuple):
     samples: Array
     wait: Array  # steps until the next sample, where not every step is one
     is_learned: Array  # whether the entries have been fitted to the sums
-    overrides: Array  # whether they come from the convergence check, and replace the user's own
+    overrides: Array  # whether they have been reset, and so replace the user's own preconditioner
 
 
 class Fit(NamedTuple):
@@ -49,27 +54,43 @@ def blank(x: Tree, learning: bool) -> Diagonal:
 def sample(diagonal: Diagonal, step: Secant) -> Diagonal:
     """The evidence with one more step, if that shows positive curvature."""
     weight = step.weight
+    curved = weight > 0
     # The past fades, ever more slowly: curvature changes most early in a run.
-    kept = jnp.where(weight > 0, 1 - 3 / (diagonal.samples + 6), 1)
+    kept = jnp.where(curved, 1 - 3 / (diagonal.samples + 6), 1.0)
 
     def add(total: Array, v: Array, weight: Array, kept: Array) -> Array:
-        square = jnp.where(weight > 0, weight * v, 0) ** 2
-        return jnp.minimum(kept * total + square, jnp.finfo(v.dtype).max)
+        new = kept * total + jnp.square(weight * v)
+        return jnp.where(jnp.isfinite(new), new, total)
 
     if diagonal.ss is not None:
         ss = entrywise(add, diagonal.ss, step.d, scalars=(weight * step.alpha, kept))
         diagonal = diagonal._replace(ss=ss)
     yy = entrywise(add, diagonal.yy, step.y, scalars=(weight, kept))
-    return diagonal._replace(yy=yy, samples=diagonal.samples + jnp.where(weight > 0, 1, 0))
+    return diagonal._replace(yy=yy, samples=diagonal.samples + curved.astype(weight.dtype))
 
 
-def sample_sometimes(diagonal: Diagonal, step: Callable[[], Secant]) -> Diagonal:
-    """`sample`, at the first few steps and then ever more rarely."""
-    due = diagonal.wait <= 0
-    wait = jnp.where(
-        due, jnp.minimum(jnp.floor(diagonal.samples * 0.125), _LONGEST_GAP - 1), diagonal.wait - 1
-    )
-    return loops.when(due, lambda old: sample(old, step()), diagonal)._replace(wait=wait)
+def sample_sometimes(diagonal: Diagonal, step: Callable[[], Secant]) -> tuple[Diagonal, Array]:
+    """`sample` at the first few steps, and then ever more rarely. Also whether the entries are new.
+
+    Any change of them ruins conjugacy, so they change only if that is worth a restart of CG.
+    """
+
+    def sampled(carry: tuple[Diagonal, Array]) -> tuple[Diagonal, Array]:
+        new = sample(carry[0], step())
+        new = new._replace(wait=jnp.minimum(jnp.floor(carry[0].samples / 8) + 1, _LONGEST_GAP))
+        if new.ss is None:
+            return new, carry[1]
+        is_due = lax.rem(new.samples, jnp.full_like(new.samples, _REVIEW)) == _LEAST_SAMPLES
+        return loops.when(is_due, reviewed, (new, carry[1]))
+
+    def reviewed(carry: tuple[Diagonal, Array]) -> tuple[Diagonal, Array]:
+        old, fit = carry[0], fit_of(carry[0])
+        adopts = fit.misfit > _WORTH_A_RESTART
+        entries = optax.tree.where(adopts, fitted(old, fit, _RESTART_PRIOR), old.entries)
+        return old._replace(entries=entries, is_learned=old.is_learned | adopts), adopts
+
+    diagonal, adopts = loops.when(diagonal.wait <= 0, sampled, (diagonal, jnp.zeros((), bool)))
+    return diagonal._replace(wait=diagonal.wait - 1), adopts
 
 
 def fit_of(diagonal: Diagonal) -> Fit:
@@ -81,11 +102,6 @@ def fit_of(diagonal: Diagonal) -> Fit:
     )
     s, y = jnp.sqrt(ss), jnp.sqrt(yy)
     return Fit(s / y, both / vectors.count(diagonal.yy, both.dtype), s * y / both)
-
-
-def is_outdated(diagonal: Diagonal, fit: Fit) -> Array:
-    """Whether new entries are worth a restart of CG, whose conjugacy any change ruins."""
-    return (fit.misfit > _WORTH_A_RESTART) & (diagonal.samples >= _LEAST_SAMPLES)
 
 
 def fitted(diagonal: Diagonal, fit: Fit, prior: float) -> Tree:
@@ -102,4 +118,5 @@ def fitted(diagonal: Diagonal, fit: Fit, prior: float) -> Tree:
 def rescaled(diagonal: Diagonal, ratio: Array) -> Diagonal:
     """The same evidence, for gradients that are `ratio` times as large."""
     ss = None if diagonal.ss is None else vectors.combine((1 / ratio, diagonal.ss))
-    return diagonal._replace(ss=ss, yy=vectors.combine((ratio, diagonal.yy)))
+    entries = vectors.combine((jnp.where(diagonal.overrides, 1 / ratio, 1.0), diagonal.entries))
+    return diagonal._replace(entries=entries, ss=ss, yy=vectors.combine((ratio, diagonal.yy)))

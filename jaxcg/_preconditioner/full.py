@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
 from jaxcg._base import loops, vectors, xla
 from jaxcg._base.flat import Flattener
-from jaxcg._base.vectors import Tree
+from jaxcg._base.vectors import Tree, clip
 from jaxcg._preconditioner.memory import Base
 from jaxcg._space.space import Secant
 
 # The state that goes in, the one that comes out, and one in the making.
 _COPIES = 3
 # One step may show that H is far too small along it, but says less of the other directions.
-_MOST_GROWTH = 10
+_MOST_GROWTH = 10.0
 # So few unknowns can afford a step for each eigenvalue that starts too large.
 _FEW = 16
 
@@ -48,44 +50,55 @@ class Full:
 
     def learn(self, state: Matrix, step: Secant, base: Base, g: Tree) -> tuple[Matrix, Tree]:
         # With the pair scaled to s·y = 1, and to nothing if it shows no positive curvature.
-        layout, weight = Flattener(g), step.weight
-        curved = weight > 0
-        s = jnp.where(curved, weight * step.alpha * layout.flatten(step.d), 0)
-        y, g = jnp.where(curved, weight * layout.flatten(step.y), 0), layout.flatten(g)
+        layout, curved = Flattener(g), step.weight > 0
+        s, y = (
+            step.weight * step.alpha * layout.flatten(step.d),
+            step.weight * layout.flatten(step.y),
+        )
+        g = layout.flatten(g)
 
         def b(v: Array) -> Array:
             return layout.flatten(base.apply(layout.restore(v)))
 
-        hy, hg = (jnp.where(state.started, v, 0) for v in xla.matrix_times(state.h, y, g))
-        by, bg = b(y), b(g)
-        # With all products in one reduction, XLA can update H afterwards without a copy.
-        yhy, ghy, yby, gby, gs = vectors.dots((y, hy), (y, hg), (y, by), (y, bg), (g, s))
-
         # BFGS shrinks a large eigenvalue in one step, but takes many to grow a small one. So H
         # starts on the large side, and grows by s·H⁻¹s / s·y wherever that is above 1.
-        growth = jnp.clip(step.alpha * (step.dd / step.dy), 1, _MOST_GROWTH)
-        growth = jnp.where(curved & state.has_base, growth, 1)
-        share = jnp.where(~state.started & (len(g) <= _FEW), _MOST_GROWTH, 1) / yby
-        share = jnp.where(
-            curved, jnp.where(state.has_base, 0, share), jnp.where(state.started, 0, 1)
-        )
-        h = jnp.where(state.started, growth * state.h, 0)
-        if base.is_diagonal:
-            h += jnp.eye(len(g), dtype=g.dtype) * (share * b(jnp.ones_like(g)))[None, :]
-        else:
-            eye = jnp.eye(len(g), dtype=g.dtype)
-            h = loops.when(share > 0, lambda h: h + share * jax.vmap(b)(eye), h)
-        hy, hg = growth * hy + share * by, growth * hg + share * bg
-        yhy, ghy = growth * yhy + share * yby, growth * ghy + share * gby
+        growth = clip(step.alpha * (step.dd / step.dy), 1.0, _MOST_GROWTH)
+        growth = jnp.where(curved & state.has_base, growth, 1.0)
+        by, unscaled = b(y), (~state.started).astype(g.dtype)
+        share = (1 + unscaled * (_MOST_GROWTH - 1 if len(g) <= _FEW else 0)) / vectors.dot(y, by)
+        share = jnp.where(curved & ~state.has_base, share, unscaled)
 
+        kept = (state.h, *xla.matrix_times(state.h, y, g))
+        h, hy, hg = (jnp.where(state.started, growth * v, 0.0) for v in kept)
+        hy, hg = hy + share * by, hg + share * b(g)
+        eye = (np if len(g) <= _FEW else jnp).eye(len(g), dtype=g.dtype)
+        if base.diagonal is not None:
+            h += eye * (share * layout.flatten(base.diagonal))[None, :]
+        else:
+            h = loops.when(share > 0, lambda h: h + share * jax.vmap(b)(eye), h)
+
+        # With all products in one reduction, XLA can update H afterwards without a copy.
+        yhy, ghy, gs = vectors.dots((y, hy), (y, hg), (g, s))
         along = (1 + yhy) / 2
         u = along * s - hy
         h += s[:, None] * u[None, :] + u[:, None] * s[None, :]
         hg += (along * gs - ghy) * s + gs * u
         return Matrix(h, state.started | curved, state.has_base | curved), layout.restore(hg)
 
-    def restart(self, state: Matrix, new_base: Array, forget: Array) -> Matrix:
-        return Matrix(state.h, state.started & ~forget, state.has_base & ~new_base & ~forget)
+    def apply(self, state: Matrix, base: Base, g: Tree) -> Tree:
+        layout = Flattener(g)
+        (hg,) = xla.matrix_times(state.h, layout.flatten(g))
+        return optax.tree.where(state.has_base, layout.restore(hg), base.apply(g))
+
+    def has_steps(self, state: Matrix) -> Array:
+        return state.has_base
+
+    def forget(self, state: Matrix, wanted: Array) -> Matrix:
+        kept = ~wanted
+        return Matrix(state.h, state.started & kept, state.has_base & kept)
+
+    def rebase(self, state: Matrix) -> Matrix:
+        return state._replace(has_base=jnp.zeros((), bool))
 
 
 def _device_bytes() -> int:

@@ -13,10 +13,10 @@ class Base(NamedTuple):
     """A symmetric positive definite map: the preconditioner without its memory."""
 
     apply: Callable[[Tree], Tree]
-    is_diagonal: bool
+    diagonal: Tree | None  # its entries, if it is known to be one
 
 
-IDENTITY = Base(lambda g: g, True)
+IDENTITY = Base(lambda g: g, None)
 
 
 class Memory(Protocol):
@@ -32,5 +32,14 @@ class Memory(Protocol):
     def learn(self, state: Any, step: Secant, base: Base, g: Tree) -> tuple[Any, Tree]:
         """Its state after the step, and then `Hg`. `H` starts from a multiple of `base`."""
 
-    def restart(self, state: Any, new_base: Array, forget: Array) -> Any:
-        """Its state when it must take account of a `new_base`, or `forget` every step so far."""
+    def apply(self, state: Any, base: Base, g: Tree) -> Tree:
+        """`Hg`."""
+
+    def has_steps(self, state: Any) -> Array:
+        """Whether it remembers any step."""
+
+    def forget(self, state: Any, wanted: Array) -> Any:
+        """Its state without any step, if that is `wanted`."""
+
+    def rebase(self, state: Any) -> Any:
+        """Its state when it must take account of a new base."""

@@ -19,7 +19,7 @@ from jaxcg._base.vectors import (
     zeros_like,
 )
 from jaxcg._preconditioner.memory import Base
-from jaxcg._space.space import Secant
+from jaxcg._space.space import Secant, secant
 
 # By default an accelerator's matrix products round to low precision.
 _contract = functools.partial(jnp.tensordot, precision=lax.Precision.HIGHEST)
@@ -52,21 +52,34 @@ class Pairs:
 
     def learn(self, ring: Ring, step: Secant, base: Base, g: Tree) -> tuple[Ring, Tree]:
         ring = _remember(ring, step, base)
-        u = _apply(ring.inverse, _project(ring.s, g))
-        r = combine((ring.gamma, base.apply(subtract(g, _expand(ring.y, u)))))
-        v = _apply(ring.inverse.T, u - _project(ring.y, r))
-        return ring, combine((1, r), (1, _expand(ring.s, v)))
+        return ring, _times(ring, base, g)
 
-    def restart(self, ring: Ring, new_base: Array, forget: Array) -> Ring:
-        return ring._replace(inverse=jnp.where(forget, 0, ring.inverse))
+    def apply(self, ring: Ring, base: Base, g: Tree) -> Tree:
+        return _times(ring._replace(gamma=jnp.where(self.has_steps(ring), ring.gamma, 1)), base, g)
+
+    def has_steps(self, ring: Ring) -> Array:
+        return ring.inverse.any()
+
+    def forget(self, ring: Ring, wanted: Array) -> Ring:
+        return ring._replace(inverse=jnp.where(wanted, 0, ring.inverse))
+
+    def rebase(self, ring: Ring) -> Ring:
+        return ring
+
+
+def _times(ring: Ring, base: Base, g: Tree) -> Tree:
+    u = _apply(ring.inverse, _project(ring.s, g))
+    r = combine((ring.gamma, base.apply(subtract(g, _expand(ring.y, u)))))
+    v = _apply(ring.inverse.T, u - _project(ring.y, r))
+    return combine((1, r), (1, _expand(ring.s, v)))
 
 
 def _remember(ring: Ring, step: Secant, base: Base) -> Ring:
     """The ring with the latest step in place of the oldest."""
     dy, yy = dots((step.d, step.y), (step.y, base.apply(step.y)))
     gamma = step.alpha * (dy / yy)
-    weight = step._replace(dy=dy).weight
-    curved = (gamma > 0) & jnp.isfinite(gamma) & (weight > 0)
+    weight = secant(step.alpha, step.d, step.y, dy, step.dd).weight
+    curved = (gamma > 0) & jnp.isfinite(gamma) & (weight > 0) & (step.weight > 0)
 
     def unit_pair(factor: Array, tree: Tree) -> Tree:
         return jax.tree.map(lambda v: jnp.where(curved, v, 0), combine((factor, tree)))

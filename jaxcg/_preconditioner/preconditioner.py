@@ -1,8 +1,8 @@
-"""A preconditioner is a base, which is `I`, the user's or a diagonal, and perhaps a memory."""
+"""The map `g -> Hg`: `I`, the user's function or a diagonal; or a quasi-Newton matrix on those."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,14 @@ from jax import Array
 
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
-from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._preconditioner import diagonal
-from jaxcg._preconditioner.memory import IDENTITY, Base, Memory
+from jaxcg._base.vectors import Tree, combine, dot, entrywise
+from jaxcg._preconditioner import diagonal, scalings
+from jaxcg._preconditioner.memory import Base, Memory
 from jaxcg._space.space import Secant
 
 _STATIC = {"static": True}
-# The weight, in steps, of the present diagonal in the next: when it follows every step, and when
-# it is replaced at a restart.
-_FOLLOWING_PRIOR, _RESTART_PRIOR = 1.0, 0.1
+# The weight, in steps, of the present diagonal in the next, when it follows every step.
+_FOLLOWING_PRIOR = 1.0
 
 
 class Learned(NamedTuple):
@@ -32,75 +31,63 @@ class Learned(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Preconditioner:
-    """The map `g -> Hg`. By default it is the identity."""
+    """What the loops need of a preconditioner. This one is a scaling, by default the identity.
+
+    Gradients come multiplied by a `scale`.
+    """
 
     given: Callable[[Tree, Tree], Tree] | None = None
-    memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
     learns_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)
-    guesses_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)  # from the start
+    # Whether it changes with every step, and makes a step of 1 the natural one.
+    is_newton: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
         """What `result.metric` calls it."""
-        if self.memory is not None:
-            return self.memory.name
         return "diagonal" if self.learns_diagonal else "none" if self.given is None else "given"
 
     def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
         """The state before any step."""
         wanted = with_diagonal or self.learns_diagonal
-        return Learned(
-            diagonal.blank(x, self.learns_diagonal) if wanted else None,
-            None if self.memory is None else self.memory.blank(x),
-        )
+        return Learned(diagonal.blank(x, self.learns_diagonal) if wanted else None, None)
 
-    def base(self, learned: Learned, x: Tree, scale: Array) -> Base:
-        """The map at `x` without its memory, for gradients times `scale`."""
-        given, own = self.given, learned.diagonal
+    def begin(self, learned: Learned, size: Tree, g: Tree, ratio: Array) -> Learned:
+        """The state for a new descent, whose scale is `ratio` times the last one."""
+        return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
 
-        def scaled(g: Tree) -> Tree:
-            return entrywise(jnp.multiply, own.entries, g)
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        """The state after a step to `x`, then `Hg`, and whether `H` has begun anew.
 
-        def as_given(g: Tree) -> Tree:
-            assert given is not None
-            z = given(x, combine((1 / scale, g)))
-            return z if own is None else optax.tree.where(own.overrides, scaled(g), z)
+        The `step` costs a sweep, so it is worked out only if it is called.
+        """
+        anew = jnp.zeros((), bool)
+        if learned.diagonal is not None:
+            own, anew = diagonal.sample_sometimes(learned.diagonal, step)
+            learned = learned._replace(diagonal=own)
+        return learned, self.apply(learned, x, g, scale), anew
 
-        if given is not None:
-            return Base(as_given, False)
-        return IDENTITY if own is None else Base(scaled, True)
+    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        """`Hg` at `x`."""
+        return self._base(learned, x, scale).apply(g)
 
-    def observe(
-        self, learned: Learned, step: Callable[[], Secant], follow: Array | bool
-    ) -> Learned:
-        """The state with the step as evidence. Beneath a memory, the diagonal may `follow` it."""
-        own = learned.diagonal
-        if own is None:
-            return learned
-        if self.memory is None:
-            return learned._replace(diagonal=diagonal.sample_sometimes(own, step))
-        own = diagonal.sample(own, step())
-        if self.learns_diagonal:
-            entries = diagonal.fitted(own, diagonal.fit_of(own), _FOLLOWING_PRIOR)
-            own = own._replace(entries=optax.tree.where(follow, entries, own.entries))
+    def reset(self, learned: Learned, entries: Tree) -> Learned:
+        """The state in which this diagonal is the scaling."""
+        own = learned.diagonal._replace(entries=entries, overrides=jnp.ones((), bool))
         return learned._replace(diagonal=own)
 
-    def reviewed(self, learned: Learned, wanted: Array | bool = True) -> tuple[Learned, Array]:
-        """The state in a better diagonal, if that is worth a restart of CG; and whether it is."""
-        own = learned.diagonal
-        if not self.learns_diagonal or self.memory is not None:
-            return learned, jnp.zeros((), bool)
-        fit = diagonal.fit_of(own)
-        adopts = diagonal.is_outdated(own, fit) & wanted
-        entries = optax.tree.where(adopts, diagonal.fitted(own, fit, _RESTART_PRIOR), own.entries)
-        own = own._replace(entries=entries, is_learned=own.is_learned | adopts)
-        return learned._replace(diagonal=own), adopts
+    def forget(self, learned: Learned, wanted: Array) -> Learned:
+        """If `wanted`, the state without its memory of single steps."""
+        return learned
 
-    def restart(self, learned: Learned, new_base: Array, forget: Array) -> Learned:
-        """The state whose memory takes account of a `new_base`, or is to `forget` its steps."""
-        if self.memory is None:
-            return learned
-        return learned._replace(memory=self.memory.restart(learned.memory, new_base, forget))
+    def knows_step(self, learned: Learned) -> Array:
+        """Whether `−Hg` has the length of a Newton step."""
+        return jnp.zeros((), bool)
+
+    def is_identity(self, learned: Learned) -> bool:
+        """Whether `H` is `I`, and always will be."""
+        return self.given is None and learned.diagonal is None
 
     def on_bundles(self, bundler: Bundler) -> "Preconditioner":
         """The same map, for bundled vectors. The user's function still sees the user's tree."""
@@ -113,3 +100,73 @@ class Preconditioner:
             return bundler.join(given(x, g))
 
         return dataclasses.replace(self, given=bundled)
+
+    def _base(self, learned: Learned, x: Tree, scale: Array) -> Base:
+        given, own = self.given, learned.diagonal
+
+        def scaled(g: Tree) -> Tree:
+            return g if own is None else entrywise(jnp.multiply, own.entries, g)
+
+        def as_given(g: Tree) -> Tree:
+            assert given is not None
+            z = given(x, combine((1 / scale, g)))
+            return z if own is None else optax.tree.where(own.overrides, scaled(g), z)
+
+        if given is not None:
+            return Base(as_given, None)
+        return Base(scaled, entrywise(jnp.ones_like, x) if own is None else own.entries)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class QuasiNewton(Preconditioner):
+    """A BFGS matrix, which starts from a multiple of the scaling."""
+
+    memory: Memory = dataclasses.field(metadata=_STATIC)
+    guesses_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)  # from the start
+    is_newton: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return self.memory.name
+
+    def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
+        return super().blank(x, with_diagonal)._replace(memory=self.memory.blank(x))
+
+    def begin(self, learned: Learned, size: Tree, g: Tree, ratio: Array) -> Learned:
+        learned = self.forget(super().begin(learned, size, g, ratio), ratio != 1)
+        if not self.guesses_diagonal:
+            return learned
+        own = learned.diagonal
+        is_blank = (own.samples == 0) & ~own.overrides
+        entries = optax.tree.where(is_blank, scalings.guessed(size, g), own.entries)
+        return learned._replace(diagonal=own._replace(entries=entries))
+
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        secant = step()
+        if (own := learned.diagonal) is not None:
+            own = diagonal.sample(own, secant)
+            if self.learns_diagonal:
+                fit = diagonal.fit_of(own)
+                own = own._replace(entries=diagonal.fitted(own, fit, _FOLLOWING_PRIOR))
+        base = self._base(learned._replace(diagonal=own), x, scale)
+        memory, hg = self.memory.learn(learned.memory, secant, base, g)
+        ghg = dot(g, hg)
+        unsound = (ghg < 0) | ~jnp.isfinite(ghg)  # rounding may have made H indefinite
+        memory = self.memory.forget(memory, unsound)
+        return Learned(own, memory), optax.tree.where(unsound, base.apply(g), hg), unsound
+
+    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        return self.memory.apply(learned.memory, self._base(learned, x, scale), g)
+
+    def forget(self, learned: Learned, wanted: Array) -> Learned:
+        return learned._replace(memory=self.memory.forget(learned.memory, wanted))
+
+    def reset(self, learned: Learned, entries: Tree) -> Learned:
+        memory = self.memory.rebase(learned.memory)
+        return super().reset(learned, entries)._replace(memory=memory)
+
+    def knows_step(self, learned: Learned) -> Array:
+        return self.memory.has_steps(learned.memory)

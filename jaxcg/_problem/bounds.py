@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._problem.start import Frame
+from jaxcg._problem.start import StaticParts
 from jaxcg._space.box import Box
 
 _BOTH_WAYS = (
@@ -22,7 +22,7 @@ _BOTH_WAYS = (
 _NOT_PAIRS = "bounds must be a tuple (lower, upper), not SciPy's (min, max) for each unknown. "
 
 
-def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
+def as_box(bounds: Any, x: Tree, static: StaticParts | None = None) -> Box | None:
     """The checked box for the unknowns `x`, or None without bounds."""
     if bounds is None:
         return None
@@ -32,7 +32,7 @@ def as_box(bounds: Any, x: Tree, frame: Frame | None = None) -> Box | None:
         raise ValueError(_NOT_PAIRS + _BOTH_WAYS)
     if all(side is None for side in bounds):
         return None
-    whole, fixed = (x, {}) if frame is None else (frame.around(x), frame.fixed)
+    whole, fixed = (x, {}) if static is None else (static.around(x), static.fixed)
     lower, upper = (
         [bound for i, bound in enumerate(spread(side, whole, "x0")) if i not in fixed]
         for side in bounds

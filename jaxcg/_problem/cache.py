@@ -34,6 +34,13 @@ def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.block_until_ready(output) if borrowed else output
 
 
+def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The shapes that `call_compiled` would return. They are cached too, and compile nothing."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with jax.disable_jit(False):
+        return _programs_for(arguments)(function, structure).eval_shape(leaves)
+
+
 def own(function: Any, traced: Traced) -> None:
     """If the trace holds data, keep its programs only as long as the user keeps `function`."""
     owner, code = getattr(function, "__self__", function), traced.code

@@ -18,6 +18,7 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._problem import hessian
 from jaxcg._problem.objective import Objective, Point
+from jaxcg._space import charts
 from jaxcg._space.space import Space
 
 
@@ -25,7 +26,7 @@ class _Equation(NamedTuple):
     """`∇f = 0`, in the coordinates `u` of a chart. Both functions take `(constants, u)`."""
 
     evaluate: Callable[[list[Any], Tree], Point]
-    idle: Callable[[list[Any], Tree], Tree] | None  # the part of u that f does not depend on
+    normal: Callable[[list[Any], Tree], Tree] | None  # the part of u that f does not depend on
     curved: tuple[int, ...]  # the leaves on manifolds
 
 
@@ -37,25 +38,26 @@ def differentiable(objective: Objective, space: Space, solution: Point, success:
         return _attach(plain, _as_jax_arrays(constants), solution, success)
 
     x, g, fixed = lax.stop_gradient((solution.x, solution.g, space))
-    chart, centre = fixed.chart(x, g)
+    chart = charts.around(fixed, x, g)
+    centre = chart.centre
     # A gradient may not be finite on a boundary, so f is looked at from just inside.
     inward = vectors.subtract(fixed.interior(x, jnp.ones((), bool)), x)
-    constants, structure = jax.tree.flatten((objective, space, chart, centre, inward))
+    constants, structure = jax.tree.flatten((objective, space, chart, inward))
 
     def evaluate(constants: list[Any], u: Tree) -> Point:
-        objective, space, chart, _, inward = jax.tree.unflatten(structure, constants)
-        x, pull_back = jax.vjp(lambda u: space.place(chart, u), u)
+        objective, space, chart, inward = jax.tree.unflatten(structure, constants)
+        x, pull_back = jax.vjp(lambda u: charts.place(space, chart, u), u)
         point = objective(combine((1, x), (1, inward)))
         return point._replace(x=u, g=optax.tree.conj(pull_back(optax.tree.conj(point.g))[0]))
 
-    def idle(constants: list[Any], u: Tree) -> Tree:
-        _, space, chart, centre, _ = jax.tree.unflatten(structure, constants)
-        return space.idle(chart, centre, u)
+    def normal(constants: list[Any], u: Tree) -> Tree:
+        _, space, chart, _ = jax.tree.unflatten(structure, constants)
+        return charts.normal_part(space, chart, u)
 
-    equation = _Equation(evaluate, idle, space.whole_leaves())
+    equation = _Equation(evaluate, normal, space.curved_leaves())
     point = _attach(equation, _as_jax_arrays(constants), solution._replace(x=centre), success)
     # Both differences are 0. The second has a NaN derivative after a failure, even at a bound.
-    placed, moved = space.place(chart, point.x), vectors.subtract(point.x, centre)
+    placed, moved = charts.place(space, chart, point.x), vectors.subtract(point.x, centre)
     change = vectors.subtract(placed, lax.stop_gradient(placed))
     change = jax.tree.map(lambda v, x: jnp.where(jnp.isfinite(x), v, 0), change, placed)
     return point._replace(x=combine((1, x), (1, change), (0, moved)))
@@ -100,9 +102,9 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 def _regular_gradient(equation: _Equation, constants: list[Any], u: Tree) -> Callable[[Tree], Tree]:
-    """The gradient, with a spring on the idle coordinates, so that its derivative is regular."""
-    idle, (leaves, structure) = equation.idle, jax.tree.flatten(u)
-    if idle is None:
+    """The gradient, with a spring on the normal coordinates, so that its derivative is regular."""
+    normal, (leaves, structure) = equation.normal, jax.tree.flatten(u)
+    if normal is None:
         return lambda u: equation.evaluate(constants, u).g
     stiffness: list[Any] = [1] * len(leaves)
     if equation.curved:  # no diagonal can part those from the others, so they must be as stiff
@@ -116,7 +118,7 @@ def _regular_gradient(equation: _Equation, constants: list[Any], u: Tree) -> Cal
 
     def gradient(u: Tree) -> Tree:
         parts = (
-            jax.tree.leaves(v) for v in (equation.evaluate(constants, u).g, idle(constants, u))
+            jax.tree.leaves(v) for v in (equation.evaluate(constants, u).g, normal(constants, u))
         )
         sums = [combine((1, g), (k, v)) for k, g, v in zip(stiffness, *parts, strict=True)]
         return jax.tree.unflatten(structure, sums)

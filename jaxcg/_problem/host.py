@@ -62,7 +62,7 @@ class HostObjective:
         if self.precision is None and _fits_single(value):
             # `float(...)` hides the dtype, but not that a value nearby has few bits too.
             (nearby,) = self._values(
-                [self._beside(x, np.finfo(np.float32).eps ** 0.4 * (1 + np.abs(x)))]
+                [self._nearby(x, np.finfo(np.float32).eps ** 0.4 * (1 + np.abs(x)))]
             )
             self.precision = np.float32 if nearby != value and _fits_single(nearby) else None
         self.precision = self.precision or np.float64
@@ -88,7 +88,7 @@ class HostObjective:
             steps = np.minimum(np.maximum(_GROWTH * steps, eps * usual), longest)
         return np.where(self.bounds[0] == self.bounds[1], 0, g)
 
-    def _beside(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _nearby(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         return np.clip(np.where(x + steps <= self.bounds[1], x + steps, x - steps), *self.bounds)
 
     def _partials(

@@ -94,7 +94,7 @@ def trace(
     args: Any = (),
     has_aux: bool = False,
     value_and_grad: Callable[..., Any] | None = None,
-    frame: Callable[[Tree], Any] = lambda x: x,
+    static: Callable[[Tree], Any] = lambda x: x,
     keywords: dict[str, Any] | None = None,
 ) -> Objectives:
     """The objective for points like `x`, with its data as they are now."""
@@ -107,7 +107,7 @@ def trace(
         args, keywords = jax.tree.unflatten(
             layout, [data.get(i, v) for i, v in enumerate(arguments)]
         )
-        output = function(frame(jax.tree.unflatten(structure, unknowns)), *args, **keywords)
+        output = function(static(jax.tree.unflatten(structure, unknowns)), *args, **keywords)
         return _split_supplied(output, has_aux, x) if supplied else _split(output, has_aux)
 
     def recorded(data: dict[int, Any], differentiate: bool) -> Traced:
@@ -140,14 +140,14 @@ def trace(
 
 
 def trace_preconditioner(
-    given: Callable[[Tree, Tree], Tree], x: Tree, frame: Callable[[Tree], Any]
+    given: Callable[[Tree, Tree], Tree], x: Tree, static: Callable[[Tree], Any]
 ) -> Given:
     """The user's function for points like `x`, with its data as they are now."""
     inputs, structure = jax.tree.flatten((widen(x), widen(x)))
 
     def call(_: list[Any], leaves: list[Array]) -> Any:
         x, g = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves(checked_like(given(frame(x), g), g, "preconditioner"))
+        return jax.tree.leaves(checked_like(given(static(x), g), g, "preconditioner"))
 
     with _explained("preconditioner"):
         return Given(_to_run(given, record(call, [], inputs)))

@@ -14,7 +14,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._problem.bounds import as_box, spread
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import trace_function
-from jaxcg._problem.start import Frame
+from jaxcg._problem.start import StaticParts
 from jaxcg._problem.traced import Traced
 from jaxcg._space import manifolds
 from jaxcg._space.box import Box
@@ -57,10 +57,10 @@ class _Recorded:
     _longest: Traced
 
 
-def as_space(bounds: Any, manifold: Any, x: Tree, frame: Frame | None = None) -> Space:
+def as_space(bounds: Any, manifold: Any, x: Tree, static: StaticParts | None = None) -> Space:
     """The checked space of the unknowns `x`."""
-    box = as_box(bounds, x, frame)
-    chosen = _by_leaf(manifold, x, frame)
+    box = as_box(bounds, x, static)
+    chosen = _by_leaf(manifold, x, static)
     if not chosen:
         return box or Space()
     with_paths = jax.tree.leaves_with_path(x)
@@ -80,12 +80,12 @@ def as_space(bounds: Any, manifold: Any, x: Tree, frame: Frame | None = None) ->
     return Product(box or Space(), parts)
 
 
-def check_start(space: Space, manifold: Any, x: Tree, frame: Frame | None = None) -> None:
+def check_start(space: Space, manifold: Any, x: Tree, static: StaticParts | None = None) -> None:
     """Refuse a start that is known to have no projection."""
     if not isinstance(space, Product) or is_traced(*jax.tree.leaves((x, space.manifolds))):
         return
     with_paths = jax.tree.leaves_with_path(x)
-    for i, kind in _by_leaf(manifold, x, frame).items():
+    for i, kind in _by_leaf(manifold, x, static).items():
         path, leaf = with_paths[i]
         admitted = call_compiled(_can_project, space.manifolds[i], leaf)
         if not is_traced(admitted) and not admitted:
@@ -99,9 +99,9 @@ def _can_project(manifold: Any, x: Array) -> Array:
     return jnp.isfinite(manifold.project(vectors.widen(x))).all()
 
 
-def _by_leaf(manifold: Any, x: Tree, frame: Frame | None) -> dict[int, Manifold]:
+def _by_leaf(manifold: Any, x: Tree, static: StaticParts | None) -> dict[int, Manifold]:
     """The manifold of each leaf that has one, from a tree or a prefix of it."""
-    whole, fixed = (x, {}) if frame is None else (frame.around(x), frame.fixed)
+    whole, fixed = (x, {}) if static is None else (static.around(x), static.fixed)
     every = spread(manifold, whole, "x0", "manifold", lambda v: isinstance(v, Manifold))
     kinds = [kind for i, kind in enumerate(every) if i not in fixed]
     for kind in kinds:

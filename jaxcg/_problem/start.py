@@ -14,7 +14,7 @@ from jaxcg._base.vectors import Tree
 _NUMBER = int | float | complex | np.number
 
 
-class Frame(NamedTuple):
+class StaticParts(NamedTuple):
     """What a start holds besides its unknowns, which have None in those places."""
 
     structure: Any
@@ -31,7 +31,7 @@ class Frame(NamedTuple):
         )
 
 
-def as_unknowns(x0: Any, name: str = "x0") -> tuple[Tree, Frame]:
+def as_unknowns(x0: Any, name: str = "x0") -> tuple[Tree, StaticParts]:
     """The unknowns of a start, as real or complex arrays, and the rest of it."""
     if isinstance(x0, list) and x0 and all(map(_is_plain_number, x0)):
         x0 = _stack(x0)
@@ -49,17 +49,17 @@ def as_unknowns(x0: Any, name: str = "x0") -> tuple[Tree, Frame]:
             leaves.append(_as_leaf(leaf, name + jax.tree_util.keystr(path), alone, mend))
     if not any(leaf is not None and leaf.size for leaf in leaves):
         raise ValueError(f"{name} is empty. Pass at least one unknown, such as jnp.zeros(n).")
-    return jax.tree.unflatten(structure, leaves), Frame(structure, fixed)
+    return jax.tree.unflatten(structure, leaves), StaticParts(structure, fixed)
 
 
-def unframed(x: Any) -> tuple[Tree, Frame]:
+def partition(x: Any) -> tuple[Tree, StaticParts]:
     """The same for a point that a run has returned, whose unknowns are all floating arrays."""
     leaves, structure = jax.tree.flatten(x)
     fixed = {i: leaf for i, leaf in enumerate(leaves) if not _has_kind(leaf, jnp.inexact)}
     if not fixed:
-        return x, Frame(structure, fixed)
+        return x, StaticParts(structure, fixed)
     unknowns = (None if i in fixed else leaf for i, leaf in enumerate(leaves))
-    return jax.tree.unflatten(structure, unknowns), Frame(structure, fixed)
+    return jax.tree.unflatten(structure, unknowns), StaticParts(structure, fixed)
 
 
 def as_parameters(params: Tree) -> Tree:

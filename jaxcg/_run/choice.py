@@ -11,7 +11,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._preconditioner.full import Full
 from jaxcg._preconditioner.memory import Memory
 from jaxcg._preconditioner.pairs import Pairs
-from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
+from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
 from jaxcg._problem.cost import Cost
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.space import Space
@@ -48,12 +48,12 @@ class Request:
     learned: str | None = dataclasses.field(metadata={"static": True})  # "diagonal" or "auto"
     pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
 
-    def traced(self, x: Tree, frame: Callable[[Tree], Any] = lambda x: x) -> "Request":
+    def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
         given = self.given
         if given is None:
             return self
-        return dataclasses.replace(self, given=trace_preconditioner(given, x, frame))
+        return dataclasses.replace(self, given=trace_preconditioner(given, x, static))
 
     def resolve(
         self,
@@ -83,7 +83,9 @@ class Request:
             method = _loosened(method)
         if self.line_search is not None:
             method = dataclasses.replace(method, line_search=self.line_search)
-        return method, Preconditioner(self.given, memory, diagonal, guess)
+        if memory is None:
+            return method, Preconditioner(self.given, diagonal)
+        return method, QuasiNewton(self.given, diagonal, memory=memory, guesses_diagonal=guess)
 
 
 def request(
@@ -119,7 +121,7 @@ def _affordable(
     n = vectors.dimension(x)
     # A matrix would gather the unknowns.
     allow_full &= not any(map(_may_be_sharded, jax.tree.leaves(x)))
-    allow_full &= not space.whole_leaves() or xla.is_at_most(n, _MOST_FULL_IF_CURVED)
+    allow_full &= not space.curved_leaves() or xla.is_at_most(n, _MOST_FULL_IF_CURVED)
     if jax.export.is_symbolic_dim(n) or n == 0:  # Orbax cannot store an empty matrix
         return None
     if n <= _ALWAYS_FULL:
@@ -131,7 +133,7 @@ def _affordable(
         return Full()
     if work >= 12 * _SLOTS * n:
         return Pairs(_SLOTS)
-    return Pairs(_SLOTS_IF_CURVED) if space.whole_leaves() else None
+    return Pairs(_SLOTS_IF_CURVED) if space.curved_leaves() else None
 
 
 def _few_pairs(x: Tree) -> Pairs | None:
@@ -162,6 +164,4 @@ def _auto(memory: Memory | None) -> Method:
     accuracy = _TIGHT if memory is None else _LOOSE
     search = conditions.approximate(1e-4, 0.9, 1e-10, accuracy=accuracy, interpolate=True)
     method = dk() if memory is None else lcg()
-    return dataclasses.replace(
-        method, name="auto", line_search=search, _is_conjugate=True, _memory=memory
-    )
+    return dataclasses.replace(method, name="auto", line_search=search, _memory=memory)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status, message
 from jaxcg._base.vectors import Tree
-from jaxcg._descent.state import History, State
+from jaxcg._descent.records import History, State
 
 
 @jax.tree_util.register_dataclass

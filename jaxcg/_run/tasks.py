@@ -5,24 +5,24 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypedDict
 
+import chex
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaxcg._base import shards, vectors
+from jaxcg._base import loops, shards, vectors
 from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence import loop, resuming
-from jaxcg._descent.state import Plan, State
+from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
-from jaxcg._formats import first, leaves, second
+from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem import derivatives
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Objectives, Point, trace
 from jaxcg._problem.spaces import as_space, check_start
-from jaxcg._problem.start import Frame, as_unknowns, unframed
+from jaxcg._problem.start import StaticParts, as_unknowns, partition
 from jaxcg._run.choice import PreconditionerArgument, Request, request
 from jaxcg._run.result import Result
 from jaxcg._space.space import Space
@@ -60,31 +60,37 @@ class Task:
     space: Space
     history: int = dataclasses.field(metadata={"static": True})
 
+    def blank(self, plan: Plan, start: Tree | State) -> State:
+        """The state before any evaluation, at the point of a start."""
+        x, rows = without_derivatives(point_of(start)), self.history
+        if is_state(start):
+            rows = 0 if start.history is None else len(start.history.fun)
+        return loop.blank(plan, x, jax.eval_shape(self.objective.__call__, vectors.widen(x)), rows)
+
     def begin(self, start: Tree | State) -> tuple[Plan, Objective, State]:
         """The loop's inputs, with a blank state at a point or a saved one reopened.
 
         They have no derivatives: those come from the solution, not from the path.
         """
         objective, start = without_derivatives((self.objective, start))
-        plan, x = self.plan(start), point_of(start)
-        like = jax.eval_shape(objective.__call__, vectors.widen(x))
+        plan = self.plan(start)
         if not is_state(start):
-            return plan, objective, loop.blank(plan, x, like, self.history)
-        if not isinstance(start, State):
-            rows = 0 if start.history is None else len(start.history.fun)
-            start = leaves.refill(loop.blank(plan, x, like, rows), start)
-        expected = jax.eval_shape(lambda: loop.blank(plan, x, like))
-        if _layout(start._replace(history=None)) != _layout(expected):
+            return plan, objective, self.blank(plan, start)
+        state = start if isinstance(start, State) else leaves.refill(self.blank(plan, start), start)
+        expected = jax.eval_shape(lambda: self.blank(plan, state))
+        try:
+            chex.assert_trees_all_equal_shapes_and_dtypes(state, expected)
+        except AssertionError as error:
             raise ValueError(
                 "This state belongs to another kind of run. Pass the same f, method, "
                 "preconditioner and has_aux as before, or pass state.x to start afresh from its "
                 "point."
-            )
-        state = resuming.reopened(plan, start)
+            ) from error
+        state = resuming.reopened(plan, state)
         if self.space.is_constrained:  # a point that no longer lies in the space starts afresh
-            afresh = loop.blank(plan, x, like)._replace(history=state.history)
-            inside = plan.space.contains(x) & plan.space.contains(state.origin)
-            state = optax.tree.where(inside | ~plan.space.admits(x), state, afresh)
+            inside = plan.space.contains(state.x) & plan.space.contains(state.origin)
+            outside = ~inside & plan.space.admits(state.x)
+            state = loops.when(outside, lambda now: resuming.warm_start(plan, now), state)
         return plan, objective, state
 
     def plan(self, start: Tree | State) -> Plan:
@@ -99,19 +105,19 @@ class Call(NamedTuple):
     """A front end's arguments, prepared."""
 
     task: Task
-    start: Tree | State  # without its frame
-    frame: Frame
+    start: Tree | State  # without its static parts
+    static: StaticParts
     objective: Objective  # with its own derivative rules
 
     def returned(self, result: Result) -> Result:
-        """The result as the user gets it: differentiable, and in the frame of the start."""
-        return self.framed(with_derivatives(self.objective, self.task.space, result))
+        """The result as the user gets it: differentiable, and in the structure of the start."""
+        return self.combined(with_derivatives(self.objective, self.task.space, result))
 
-    def framed(self, result: Result) -> Result:
+    def combined(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""
-        if not self.frame.fixed:
+        if not self.static.fixed:
             return result
-        x = self.frame.around(result.x)
+        x = self.static.around(result.x)
         state = None if result.state is None else result.state._replace(x=x)
         return dataclasses.replace(result, x=x, state=state)
 
@@ -119,7 +125,7 @@ class Call(NamedTuple):
 def prepare(
     f: Callable[..., Any],
     start: Tree | State,
-    frame: Frame,
+    static: StaticParts,
     method: Method | str,
     refuse_start: bool = True,
     /,
@@ -150,34 +156,34 @@ def prepare(
     rules = stopping(
         vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
     )
-    space = as_space(bounds, manifold, point_of(start), frame)
+    space = as_space(bounds, manifold, point_of(start), static)
     if refuse_start:
-        check_start(space, manifold, point_of(start), frame)
+        check_start(space, manifold, point_of(start), static)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
     def traced_at(start: Tree | State) -> Objectives:
-        return trace(f, point_of(start), args, has_aux, value_and_grad, frame.around)
+        return trace(f, point_of(start), args, has_aux, value_and_grad, static.around)
 
     traced = traced_at(start)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
         start = shards.vary(start, axes)
         traced = traced_at(start)
-    task = Task(traced.to_run, wish.traced(point_of(start), frame.around), rules, space, history)
-    return Call(task, start, frame, traced.to_differentiate)
+    task = Task(traced.to_run, wish.traced(point_of(start), static.around), rules, space, history)
+    return Call(task, start, static, traced.to_differentiate)
 
 
-def unknowns_of(x0: Any) -> tuple[Tree | State, Frame]:
-    """A start or a state, apart from its frame."""
+def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:
+    """A start or a state, apart from its static parts."""
     if not is_state(x0):
         return as_unknowns(x0)
-    x, frame = unframed(x0.x)
-    return x0._replace(x=x), frame
+    x, static = partition(x0.x)
+    return x0._replace(x=x), static
 
 
 def is_state(start: Any) -> bool:
     """Whether a start is a state, of any format, and not a point."""
-    return isinstance(start, State | first.State | second.State)
+    return isinstance(start, State | first.State | second.State | third.State)
 
 
 def point_of(start: Tree | State) -> Tree:
@@ -187,7 +193,11 @@ def point_of(start: Tree | State) -> Tree:
 
 def without_derivatives(tree: Any) -> Any:
     """`lax.stop_gradient` for a tree that may also hold references."""
-    return jax.tree.map(lambda v: v if isinstance(v, jax.Ref) else lax.stop_gradient(v), tree)
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if _may_vary(v) else v, tree)
+
+
+def _may_vary(leaf: Any) -> bool:
+    return is_traced(leaf) and not isinstance(leaf, jax.Ref)
 
 
 def summarise(plan: Plan, state: State) -> Result:
@@ -206,7 +216,7 @@ def summarise(plan: Plan, state: State) -> Result:
         state.nit,
         state.nfev,
         history,
-        resuming.sealed(state),
+        state,
         plan.preconditioner.name,
     )
 
@@ -240,7 +250,3 @@ def _axes_of_separate_solves(x: Tree, objective: Objective, settings: Any) -> fr
             "split the unknowns over devices, pass a sharded x0 to solve outside shard_map."
         )
     return of_value | shards.varying(settings)
-
-
-def _layout(state: State) -> Any:
-    return jax.tree.structure(state), [(v.shape, v.dtype) for v in jax.tree.leaves(state)]

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcg._base import vectors
 from jaxcg._base.bundle import Bundler
 from jaxcg._base.vectors import Tree, combine, dot
-from jaxcg._space.space import Secant, Space
+from jaxcg._space.space import Secant, Space, secant
 
 
 @jax.tree_util.register_dataclass
@@ -45,13 +45,23 @@ class Box(Space):
         in_order = jax.tree.map(lambda low, high: jnp.all(low <= high), self.lower, self.upper)
         return jnp.stack(jax.tree.leaves(in_order)).all()
 
+    def is_clear(self, x: Tree, d: Tree, step: Array) -> Array:
+        """Whether no point of the line up to this step touches a bound."""
+
+        def touches(low: Array, high: Array, x: Array, end: Array) -> Array:
+            inside = (jnp.minimum(x, end) > low) & (jnp.maximum(x, end) < high)
+            return (~inside).astype(x.dtype)
+
+        end = combine((1, x), (step, d))
+        return vectors.largest(self._map(touches, x, end, for_complex=jnp.zeros_like)) == 0
+
     def update(self, x: Tree, d: Tree, step: Array) -> Tree:
         return self._map(_cut_short, super().update(x, d, step), x)
 
     def velocity(self, x: Tree, d: Tree, step: Array) -> Tree:
         return self._map(_unless_outward, d, combine((1, x), (step, d)))
 
-    def shortfall(self, x: Tree, d: Tree, step: Array) -> Tree:
+    def clipped(self, x: Tree, d: Tree, step: Array) -> Tree:
         def beyond(low: Array, high: Array, x: Array) -> Array:
             return jnp.where(x < low, x - low, jnp.where(x > high, x - high, 0))
 
@@ -64,14 +74,11 @@ class Box(Space):
 
         return self._map(inside, x)
 
-    def beside(self, evaluated: Tree, retracted: Callable[[], Tree]) -> Tree:
-        return retracted()
-
     def gradient(self, x: Tree, point: Any, one_sided: Array | bool = False) -> Tree:
-        def on_leaf(low: Array, high: Array, g: Array, x: Array, beside: Array) -> Array:
-            # If f falls visibly on the way to the point beside, it is infinite on the bound.
+        def on_leaf(low: Array, high: Array, g: Array, x: Array, inside: Array) -> Array:
+            # If f falls visibly on the way to the point just inside, it is infinite on the bound.
             visible = jnp.finfo(g.dtype).eps ** 0.5 * jnp.abs(point.fun).astype(g.dtype)
-            g = jnp.where(g * (x - beside) > visible, jnp.nan, g)
+            g = jnp.where(g * (x - inside) > visible, jnp.nan, g)
             inward = jnp.where(x <= low, -1, jnp.where(x >= high, 1, g))
             return jnp.where(one_sided & ~jnp.isfinite(g) & ~_is_active(low, high, x, g), inward, g)
 
@@ -79,13 +86,6 @@ class Box(Space):
 
     def reduced(self, x: Tree, g: Tree) -> Tree:
         return self.free(x, g, g)
-
-    def active(self, x: Tree, g: Tree) -> Array:
-        def flag(low: Array, high: Array, x: Array, g: Array) -> Array:
-            return _is_active(low, high, x, g).astype(x.dtype)
-
-        flags = self._map(flag, x, g, for_complex=jnp.zeros_like)
-        return dot(flags, flags)
 
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return self._map(
@@ -96,9 +96,8 @@ class Box(Space):
         """`x − clip(x − g)`, without the cancellation."""
         return self._map(lambda low, high, g, x: jnp.clip(g, x - high, x - low), g, x)
 
-    def feasible(self, x: Tree, g: Tree, d: Tree, gd: Array) -> tuple[Tree, Array]:
-        d = self._map(_unless_outward, self.free(x, g, d), x)
-        return d, dot(self.reduced(x, g), d)
+    def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
+        return self._map(_unless_outward, self.free(x, g, d), x)
 
     def between(self, x: Tree, line: Any, g: Tree, share: Array) -> Tree:
         def on_leaf(d: Array, old: Array, new: Array, linear: Array) -> Array:
@@ -113,26 +112,7 @@ class Box(Space):
             moving = self._map(_unless_outward, d, x)
             d = jax.tree.map(lambda d, cut: jnp.where(d == 0, cut, d), moving, taken)
         y = jax.tree.map(lambda d, y: jnp.where(d == 0, 0, y), straight.d, straight.y)
-        return straight._replace(d=d, y=y, dy=dot(d, y))
-
-    def chart(self, x: Tree, g: Tree) -> tuple[Any, Tree]:
-        """Each unknown's side: −1 or 1 if it follows its lower or upper bound, and else 0."""
-
-        def side(low: Array, high: Array, x: Array, g: Array) -> Array:
-            on_low, on_high = x.real == low, x.real == high
-            lower = on_low & ((g.real > 0) | on_high)
-            return jnp.where(on_high & (g.real < 0), 1, jnp.where(lower, -1, 0))
-
-        return jax.tree.map(side, self.lower, self.upper, x, g), x
-
-    def place(self, chart: Any, u: Tree) -> Tree:
-        def on_leaf(low: Array, high: Array, side: Array, free: Array) -> Array:
-            return jnp.where(side == 0, free, jnp.where(side < 0, low, high).astype(free.dtype))
-
-        return jax.tree.map(on_leaf, self.lower, self.upper, chart, u)
-
-    def idle(self, chart: Any, centre: Tree, u: Tree) -> Tree:
-        return jax.tree.map(lambda side, c, u: jnp.where(side == 0, 0, u - c), chart, centre, u)
+        return secant(straight.alpha, d, y, dot(d, y), straight.dd)
 
     def on_bundles(self, bundler: Bundler, x: Tree) -> "Box":
         spread = functools.partial(jax.tree.map, lambda bound, v: jnp.broadcast_to(bound, v.shape))
@@ -150,6 +130,16 @@ class Box(Space):
             )
 
         return jax.tree.map(on_leaf, self.lower, self.upper, *trees)
+
+
+@dataclasses.dataclass(frozen=True)
+class Inside(Space):
+    """A box, for a line that is clear of its bounds. They show only in the projected gradient."""
+
+    box: Box
+
+    def stationarity(self, x: Tree, g: Tree) -> Tree:
+        return self.box.stationarity(x, g)
 
 
 def _is_active(low: Array, high: Array, x: Array, g: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxcg._space.matrices import adjoint, hermitian, times
 
 # No step of a frame counts as longer than this, so its columns stay well conditioned. Far shorter
 # ones already turn it by almost a right angle.
-_LONGEST_TURN = 10.0
+_LONGEST_STEP = 10.0
 
 
 class Manifold(abc.ABC):
@@ -166,7 +166,7 @@ class Stiefel(_Orthogonal):
         return "has columns that are linearly dependent or not finite"
 
     def _retract(self, x: Array, v: Array) -> Array:
-        excess = jnp.maximum(matrices.frobenius(v) / _LONGEST_TURN**2, 1)
+        excess = jnp.maximum(matrices.frobenius(v) / _LONGEST_STEP**2, 1)
         return matrices.orthonormalised(x + v * jax.lax.rsqrt(excess).astype(x.dtype))
 
     def _tangent(self, x: Array, v: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.bundle import Bundler
 from jaxcg._base.vectors import Tree, combine, dot, entrywise
-from jaxcg._space.space import Secant, Space
+from jaxcg._space.space import Secant, Space, secant
 
 # A point counts as on its manifold if projecting moves it by no more than so many roundings.
 _ROUNDINGS = 32
@@ -31,7 +31,7 @@ class Product(Space):
             nearest = manifold.project(vectors.widen(x)).astype(x.dtype)
             return jnp.where(_is_close(nearest, x) | ~jnp.isfinite(nearest).all(), x, nearest)
 
-        return self._with(self.rest.project(x), on_leaf, x)
+        return self.on_manifolds(self.rest.project(x), on_leaf, x)
 
     def contains(self, x: Tree) -> Array:
         def on_leaf(manifold: Any, x: Array) -> Array:
@@ -46,7 +46,7 @@ class Product(Space):
 
     def retract(self, x: Tree, d: Tree, step: Array) -> Tree:
         moved = self.rest.retract(x, d, step)
-        return self._with(
+        return self.on_manifolds(
             moved, lambda m, x, v: jnp.where(step == 0, x, m._retract(x, v)), x, combine((step, d))
         )
 
@@ -55,62 +55,65 @@ class Product(Space):
             new = manifold._retract(vectors.widen(x), jnp.where(step > 0, v, 0)).astype(x.dtype)
             return jnp.where((step > 0) | ~_is_close(new, x), new - x, 0)
 
-        return self._with(self.rest.update(x, d, step), on_leaf, x, combine((step, d)))
+        return self.on_manifolds(self.rest.update(x, d, step), on_leaf, x, combine((step, d)))
 
     def velocity(self, x: Tree, d: Tree, step: Array) -> Tree:
         straight = self.rest.velocity(x, d, step)
-        return self._with(straight, lambda m, *v: m._velocity(*v), x, combine((step, d)), d)
+        return self.on_manifolds(straight, lambda m, *v: m._velocity(*v), x, combine((step, d)), d)
+
+    def displacement(self, x: Tree, reached: Tree, d: Tree, step: Array) -> Tree:
+        flat = self.rest.displacement(x, reached, d, step)
+        return self.on_manifolds(flat, lambda _, v: v, combine((step, d)))
 
     def longest(self, x: Tree, d: Tree, distance: Array) -> Array:
         def on_leaf(manifold: Any, x: Array, d: Array) -> Array:
             return manifold._longest(x, d, distance.astype(x.real.dtype)).astype(distance.dtype)
 
-        flat = self.rest.longest(x, self._with(d, lambda _, d: jnp.zeros_like(d), d), distance)
+        flat = self.rest.longest(
+            x, self.on_manifolds(d, lambda _, d: jnp.zeros_like(d), d), distance
+        )
         return jnp.stack([flat, *self._each(on_leaf, x, d).values()]).min()
 
-    def shortfall(self, x: Tree, d: Tree, step: Array) -> Tree | None:
-        return self.rest.shortfall(x, d, step)
+    def clipped(self, x: Tree, d: Tree, step: Array) -> Tree | None:
+        return self.rest.clipped(x, d, step)
 
     def interior(self, x: Tree, wanted: Array) -> Tree:
         return self.rest.interior(x, wanted)
 
-    def beside(self, evaluated: Tree, retracted: Callable[[], Tree]) -> Tree:
-        return self._with(self.rest.beside(evaluated, retracted), lambda _, x: x, evaluated)
-
     def gradient(self, x: Tree, point: Any, one_sided: Array | bool = False) -> Tree:
         flat = self.rest.gradient(x, point, one_sided)
-        return self._with(flat, lambda m, x, g: m._gradient(x, g), x, point.g)
+        return self.on_manifolds(flat, lambda m, x, g: m._gradient(x, g), x, point.g)
 
     def reduced(self, x: Tree, g: Tree) -> Tree:
         return self.rest.reduced(x, g)
 
-    def active(self, x: Tree, g: Tree) -> Array:
-        return self.rest.active(x, g)
-
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
-        return self._with(self.rest.free(x, g, v), _tangent, x, v)
+        return self.on_manifolds(self.rest.free(x, g, v), _tangent, x, v)
 
     def stationarity(self, x: Tree, g: Tree) -> Tree:
         return self.rest.stationarity(x, g)
 
-    def feasible(self, x: Tree, g: Tree, d: Tree, gd: Array) -> tuple[Tree, Array]:
-        return self.rest.feasible(x, g, d, gd)
+    def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
+        return self.rest.feasible(x, g, d)
 
     def between(self, x: Tree, line: Any, g: Tree, share: Array) -> Tree:
         linear = super().between(x, line, g, share)
-        return self._with(self.rest.between(x, line, g, share), _cotangent, x, linear)
+        return self.on_manifolds(self.rest.between(x, line, g, share), _cotangent, x, linear)
 
     def transport(self, x: Tree, g: Tree, line: Any) -> Any:
         # By projection on the new tangent space, which never lengthens a vector.
-        g0, d = self._with(line.g, _cotangent, x, line.g), self._with(line.d, _tangent, x, line.d)
+        g0, d = (
+            self.on_manifolds(line.g, _cotangent, x, line.g),
+            self.on_manifolds(line.d, _tangent, x, line.d),
+        )
         slope = dot(g, self.rest.velocity(x, d, jnp.zeros_like(line.slope)))
         return line._replace(g=g0, d=d, slope=slope)
 
     def secant(self, origin: Tree, x: Tree, straight: Secant) -> Secant:
         flat = self.rest.secant(origin, x, straight)
-        d = self._with(flat.d, lambda _, d: d, straight.d)
-        y = self._with(flat.y, lambda _, y: y, straight.y)
-        return straight._replace(d=d, y=y, dy=dot(d, y))
+        d = self.on_manifolds(flat.d, lambda _, d: d, straight.d)
+        y = self.on_manifolds(flat.y, lambda _, y: y, straight.y)
+        return secant(straight.alpha, d, y, dot(d, y), straight.dd)
 
     def magnitude(self, x: Tree) -> Tree:
         def on_leaf(manifold: Any, x: Array) -> Array:
@@ -118,28 +121,12 @@ class Product(Space):
                 lambda v, size: vectors.zeros_like(v) + size, x, scalars=[manifold._size(x)]
             )
 
-        return self._with(self.rest.magnitude(x), on_leaf, x)
-
-    def chart(self, x: Tree, g: Tree) -> tuple[Any, Tree]:
-        """On a manifold, the coordinates are a step from the minimum."""
-        flat, centre = self.rest.chart(x, g)
-        return (flat, x), self._with(centre, lambda _, x: vectors.zeros_like(x), x)
-
-    def place(self, chart: Any, u: Tree) -> Tree:
-        flat = self.rest.place(chart[0], u)
-        return self._with(flat, lambda m, x, u: m._retract(x, m._tangent(x, u)), chart[1], u)
-
-    def idle(self, chart: Any, centre: Tree, u: Tree) -> Tree:
-        def normal(manifold: Any, x: Array, u: Array) -> Array:
-            u = u - manifold._tangent(x, u)
-            return u - manifold._cotangent(x, u)
-
-        return self._with(self.rest.idle(chart[0], centre, u), normal, chart[1], u)
+        return self.on_manifolds(self.rest.magnitude(x), on_leaf, x)
 
     def cast_for(self, x: Tree) -> "Product":
         return Product(self.rest.cast_for(x), self.manifolds)
 
-    def whole_leaves(self) -> tuple[int, ...]:
+    def curved_leaves(self) -> tuple[int, ...]:
         return tuple(self.manifolds)
 
     def on_bundles(self, bundler: Bundler, x: Tree) -> "Product":
@@ -150,7 +137,7 @@ class Product(Space):
         leaves = [*map(jax.tree.leaves, trees)]
         return {i: function(m, *(own[i] for own in leaves)) for i, m in self.manifolds.items()}
 
-    def _with(self, tree: Tree, function: Callable[..., Array], *trees: Tree) -> Tree:
+    def on_manifolds(self, tree: Tree, function: Callable[..., Array], *trees: Tree) -> Tree:
         """The tree, with `function(manifold, *leaves)` for each leaf that is on one."""
         (leaves, structure), new = jax.tree.flatten(tree), self._each(function, *trees)
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])

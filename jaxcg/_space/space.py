@@ -1,12 +1,11 @@
 """What the loops need to know of where the unknowns lie. This one is Euclidean space."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._base.bundle import Bundler
 from jaxcg._base.vectors import (
@@ -15,12 +14,8 @@ from jaxcg._base.vectors import (
     combine,
     entrywise,
     largest,
-    scalar_dtype,
-    zeros_like,
+    subtract,
 )
-
-# An interpolated entry of the gradient is 0 if it is below so many roundings of the previous one.
-_CANCELLED = 4
 
 
 class Secant(NamedTuple):
@@ -31,12 +26,13 @@ class Secant(NamedTuple):
     y: Tree
     dy: Array
     dd: Array  # d·H⁻¹d, for the preconditioner H that gave d
+    weight: Array  # scales s and y to s·y = 1; 0 without positive curvature
 
-    @property
-    def weight(self) -> Array:
-        """The factor that scales `s` and `y` to `s·y = 1`; 0 without positive curvature."""
-        weight = 1 / (jnp.sqrt(self.alpha) * jnp.sqrt(self.dy))
-        return jnp.where(jnp.isfinite(weight), weight, 0)
+
+def secant(alpha: Array, d: Tree, y: Tree, dy: Array, dd: Array) -> Secant:
+    """The step with these fields."""
+    weight = lax.rsqrt(alpha) * lax.rsqrt(dy)
+    return Secant(alpha, d, y, dy, dd, jnp.where(jnp.isfinite(weight), weight, 0.0))
 
 
 @jax.tree_util.register_dataclass
@@ -71,11 +67,15 @@ class Space:
         """The derivative of that point with respect to the step."""
         return d
 
+    def displacement(self, x: Tree, reached: Tree, d: Tree, step: Array) -> Tree:
+        """The tangent vector that has led to that point, after rounding and clipping."""
+        return subtract(reached, x)
+
     def longest(self, x: Tree, d: Tree, distance: Array) -> Array:
         """A step along `d` that moves no entry of `x` by more than `distance`."""
         return distance / largest(d)
 
-    def shortfall(self, x: Tree, d: Tree, step: Array) -> Tree | None:
+    def clipped(self, x: Tree, d: Tree, step: Array) -> Tree | None:
         """The part of `step · d` that a boundary has cut off; None where there is no boundary."""
         return None
 
@@ -83,21 +83,13 @@ class Space:
         """If `wanted`, the point moved off the boundary by next to nothing."""
         return x
 
-    def beside(self, evaluated: Tree, retracted: Callable[[], Tree]) -> Tree:
-        """The point of the path, from the `interior` one that was evaluated in its place."""
-        return evaluated
-
     def gradient(self, x: Tree, point: Any, one_sided: Array | bool = False) -> Tree:
-        """The gradient at `x` as a tangent vector, from the evaluated `point` at or beside it."""
+        """The gradient at `x` as a tangent vector, from a `point` at or just inside it."""
         return point.g
 
     def reduced(self, x: Tree, g: Tree) -> Tree:
         """The `gradient` without the entries that a boundary holds still."""
         return g
-
-    def active(self, x: Tree, g: Tree) -> Array:
-        """How many those are."""
-        return jnp.zeros((), scalar_dtype(x))
 
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
         """The part of `v` along which `x` is free to move, given the `gradient` there."""
@@ -107,20 +99,13 @@ class Space:
         """The vector that vanishes at a stationary point, from the reduced gradient."""
         return g
 
-    def feasible(self, x: Tree, g: Tree, d: Tree, gd: Array) -> tuple[Tree, Array]:
-        """The part of a direction that stays in the space, and its product with `g`."""
-        return d, gd
+    def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
+        """The part of a direction that stays in the space. With no boundary, it is `d` itself."""
+        return d
 
     def between(self, x: Tree, line: Any, g: Tree, share: Array) -> Tree:
         """The gradient at `x`, this share of the way to where it is `g`, were it linear."""
-
-        def linear(old: Array, new: Array, share: Array) -> Array:
-            g = (1 - share) * old + share * new
-            # What is left after cancellation is rounding, and no direction to search in.
-            lost = _CANCELLED * float(jnp.finfo(g.dtype).eps) * jnp.abs(old)
-            return jnp.where((jnp.abs(g) < lost) & (share != 1), 0, g)
-
-        return entrywise(linear, line.g, g, scalars=(share,))
+        return combine((1 - share, line.g), (share, g))
 
     def transport(self, x: Tree, g: Tree, line: Any) -> Any:
         """The line with its `g`, `d` and `slope` carried to `x`, where the gradient is `g`."""
@@ -134,24 +119,12 @@ class Space:
         """For each entry of a tangent vector, the size of the number that it is added to."""
         return entrywise(jnp.abs, x)
 
-    def chart(self, x: Tree, g: Tree) -> tuple[Any, Tree]:
-        """What `place` needs to know of a minimum `x` with gradient `g`, and its coordinates."""
-        return None, x
-
-    def place(self, chart: Any, u: Tree) -> Tree:
-        """The point with the coordinates `u`, in which that minimum is an unconstrained one."""
-        return u
-
-    def idle(self, chart: Any, centre: Tree, u: Tree) -> Tree:
-        """The part of `u − centre` that does not move the point. It keeps a Hessian regular."""
-        return zeros_like(u)
-
     def cast_for(self, x: Tree) -> "Space":
         """The space as unknowns of these dtypes can hold it."""
         return self
 
-    def whole_leaves(self) -> tuple[int, ...]:
-        """The leaves that need their shapes, and so cannot be bundled."""
+    def curved_leaves(self) -> tuple[int, ...]:
+        """The numbers of the leaves that lie on manifolds."""
         return ()
 
     def on_bundles(self, bundler: Bundler, x: Tree) -> "Space":

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
+from jaxcg._base import loops
+from jaxcg._base.vectors import clip
 from jaxcg._wolfe.conditions import LineSearch
-from jaxcg._wolfe.interpolation import Sample, extrapolate, interpolate
-
-# ACCEPTED takes the trial's step. INTERPOLATED takes a step that has not been evaluated.
-SEARCHING, ACCEPTED, INTERPOLATED, FAILED, UNBOUNDED = range(5)
+from jaxcg._wolfe.interpolation import Sample, next_step
 
 # An interpolated step needs a line that misses a parabola by less than this share of α|φ'(0)|,
 _QUADRATIC_ENOUGH = 3e-3
@@ -22,12 +21,16 @@ _QUADRATIC_ENOUGH = 3e-3
 FARTHEST_TAU = 3
 # A line that misses a parabola by less than this gets an exact step, which conjugacy needs.
 _EXACT_PARABOLA = 1e-6
-# A bracket that has shrunk to this share of its step holds a kink or a jump.
+# A bracket that has shrunk to this share of σ times its step holds a kink or a jump.
 _NARROWEST_BRACKET = 1e-6
 # By then the step has grown by a factor of more than 1e130.
-_MOST_EXPANSIONS = 30
+_MOST_EXPANSIONS = 29
 # While the slope has changed by less than this, the step is too short, whatever the values say.
 _STEADY_SLOPE = 1e-3
+# A probe whose slope has risen by this much is long enough to count as an ordinary trial.
+_LONG_PROBE = 0.25
+# All but so many bits of a probe's bend are rounding, which must not steer the run.
+_PROBE_BITS = 3
 
 
 class Search(NamedTuple):
@@ -35,100 +38,153 @@ class Search(NamedTuple):
 
     step: Array  # the next trial
     short: Sample
-    long: Sample  # its step is infinite until a trial has gone too far
+    long: Sample  # its step is the largest float until a trial has gone too far
     trials: Array
-    reach: Array  # if positive, the next trial is a probe, and this limits the one after it
+    cap: Array  # on the step after a trial that only probes the curvature; 0 for any other trial
 
 
 class Limits(NamedTuple):
-    """What a search must allow for, in its own units."""
+    """What a search must allow for, in its own units. None stands for no limit."""
 
     noise: Array  # a difference of values that may be rounding alone
     cancellation: Array  # one within which slopes are believed before values
-    most_noise: Array  # one beyond which a value that contradicts the slopes is believed
     allowance: Array  # ε|φ(0)|, of the improved and the approximate conditions
     eta: Array  # 1/k², of the improved conditions
-    shortest: Array  # steps closer than this may round to one point
-    longest: Array  # no trial goes further
+    shortest: Array  # steps closer than this round to one point
+    longest: Array | None  # no trial goes further
+    clipped: Array | None  # the share of the trial's linear decrease that bounds have cut off
+    is_first: Array  # whether the line is the first since a restart
     may_interpolate: Array
-    shortfall: Array | float  # the share of the trial's linear decrease that bounds have cut off
 
 
-def start(step: Array, reach: Array | float = 0) -> Search:
+class Verdict(NamedTuple):
+    """What becomes of a trial. If none of these holds, the search goes on."""
+
+    moves: Array  # the search has found its step,
+    interpolated: Array  # perhaps one that has not been evaluated
+    failed: Array
+    unbounded: Array
+
+
+class _Trial(NamedTuple):
+    step: Array
+    rise: Array
+    slope: Array
+    bend: Array  # how much the slope has risen; 1 at a stationary point
+    trapezoid: Array  # the rise that the two slopes predict, which is exact on a parabola
+    error: Array  # the size of that prediction's
+    is_finite: Array
+
+
+def start(step: Array, cap: Array | None = None) -> Search:
     """A search whose first trial is `step`."""
-    zero = jnp.zeros_like(step)
-    origin = Sample(zero, zero, jnp.full_like(step, -1))
-    return Search(step, origin, origin._replace(step=zero + jnp.inf), zero, zero + reach)
-
-
-def believed(search: Search, trial: Sample) -> Sample:
-    """The trial as the search takes it. If it is not finite, it has gone too far."""
-    finite = jnp.isfinite(trial.rise) & jnp.isfinite(trial.slope)
-    trial = Sample(
-        trial.step, jnp.where(finite, trial.rise, jnp.inf), jnp.where(finite, trial.slope, -1)
-    )
-    steady = finite & jnp.isinf(search.long.step) & (jnp.abs(trial.bend) < _STEADY_SLOPE)
-    return trial._replace(rise=jnp.where(steady, trial.trapezoid, trial.rise))
+    zero = step - step
+    origin, far = Sample(zero, zero, zero - 1), jnp.full_like(step, largest_float(step))
+    return Search(step, origin, Sample(far, zero, zero), zero, zero if cap is None else cap)
 
 
 def update(
-    settings: LineSearch, search: Search, trial: Sample, limits: Limits
-) -> tuple[Array, Search]:
-    """The verdict on a `believed` trial, and the search after it.
+    settings: LineSearch, search: Search, sample: Sample, limits: Limits
+) -> tuple[Verdict, Search]:
+    """The verdict on a trial, and the search after it.
 
-    The new `step` is the next trial while SEARCHING, and else the step to take.
+    The new `step` is the step to take if the search has found one, and else the next trial.
     """
-    count, slack = search.trials, limits.cancellation + limits.allowance
-    decreased = _decreased(settings, trial, limits) & (trial.rise <= search.short.rise + slack)
-    too_long = ~decreased | (trial.bend > settings.aim)
-    short = optax.tree.where(too_long, search.short, trial)
-    long = optax.tree.where(too_long, trial, search.long)
-
-    bracketed = jnp.isfinite(long.step)
-    noise = jnp.where(count < 1, limits.noise + limits.allowance, slack)
-    inside = interpolate(short, long, settings.aim, noise, count)
-    step = jnp.where(
-        bracketed, inside, extrapolate(search.short, trial, settings.aim, noise, count)
+    trial = _believed(search, sample)
+    h, tolerance = trial.step, limits.cancellation + limits.allowance
+    decreased = (
+        trial.is_finite
+        & _decreased(settings, trial, limits)
+        & (trial.rise <= search.short.rise + tolerance)
     )
-    step = jnp.clip(step, short.step + limits.shortest, long.step - limits.shortest)
+    probing = trial.is_finite & (search.cap > 0) & (trial.bend < _LONG_PROBE)
+    if limits.longest is not None:
+        probing &= h < limits.longest
+    too_long = ~probing & (~decreased | (trial.bend > settings.aim))
 
-    narrowest = jnp.minimum(_NARROWEST_BRACKET, settings.sigma1 / 100)  # less for an exact search
-    narrow = bracketed & (long.step - short.step <= narrowest * long.step + 2 * limits.shortest)
-    spent = narrow | (count + 1 >= settings.max_trials)
-    runaway = ~bracketed & ((count + 1 >= _MOST_EXPANSIONS) | (step > near_overflow(step)))
-    # A third trial, inside a bracket, that is a little higher than any slope explains may be noise.
-    noisy = (count >= 2) & (slack < trial.excess) & (trial.excess < limits.most_noise)
-    noisy &= jnp.isfinite(search.long.step) & (limits.shortfall == 0)
-    long = optax.tree.where(noisy, trial, long)  # where the caller looks for a failure's cause
-
+    width = jnp.where(too_long, h - search.short.step, search.long.step - h)
+    narrowest = _NARROWEST_BRACKET * settings.sigma1 * h + limits.shortest + limits.shortest
+    spent = (width <= narrowest) | (search.trials >= settings.max_trials - 1)
     # Only known noise excuses a misfit: on a flat tail, a true one is tiny beside f too.
-    misfit = jnp.where(jnp.abs(trial.error) <= limits.noise, 0, trial.error / trial.step)
+    misfit = jnp.where(trial.error <= limits.noise, 0.0, trial.error / h)
     good = _is_accurate(settings, search, trial, misfit, limits) | (spent & (trial.slope < 1))
-    accepted = decreased & _flattened(settings, trial, limits) & good
-    accepted |= ~too_long & (trial.step >= limits.longest)
-    verdict = jnp.where(accepted, ACCEPTED, jnp.where(spent | runaway | noisy, FAILED, SEARCHING))
-    verdict = jnp.where(runaway & (trial.rise < -slack), UNBOUNDED, verdict)
-    step = jnp.where(verdict == SEARCHING, step, trial.step)
+    moves = decreased & _flattened(settings, trial, limits) & good
+    if limits.longest is not None:
+        moves |= ~too_long & (h >= limits.longest)
 
+    step, interpolated = h, jnp.zeros((), bool)
     if settings.interpolate:
-        tau = settings.aim / trial.bend
-        trusted = limits.may_interpolate & (count == 0) & (jnp.abs(misfit) <= _QUADRATIC_ENOUGH)
-        trusted &= (tau > 0) & (tau < FARTHEST_TAU) & (tau * trial.step <= limits.longest)
-        same_point = jnp.abs(tau - 1) * trial.step <= limits.shortest
-        verdict = jnp.where(trusted, jnp.where(same_point, ACCEPTED, INTERPOLATED), verdict)
-        step = jnp.where(trusted, tau * trial.step, step)
-    return verdict, Search(step, short, long, count + 1, jnp.minimum(search.reach, 0))
+        aimed = settings.aim * h / trial.bend
+        trusted = limits.may_interpolate & (search.trials == 0) & (misfit <= _QUADRATIC_ENOUGH)
+        trusted &= trial.bend > settings.aim / FARTHEST_TAU
+        if limits.longest is not None:
+            trusted &= aimed <= limits.longest
+        interpolated = trusted & (jnp.abs(aimed - h) > limits.shortest)
+        moves, step = moves | trusted, jnp.where(interpolated, aimed, h)
+    moves &= ~probing & (h > 0)
+
+    def go_on(_: tuple[Search, Array]) -> tuple[Search, Array]:
+        return _narrowed(settings, search, trial, limits, too_long, probing)
+
+    after, runaway = loops.when(~moves, go_on, (search._replace(step=step), jnp.zeros((), bool)))
+    failed = ~(moves | probing) & (spent | runaway)
+    return Verdict(moves, moves & interpolated, failed, runaway & (trial.rise < -tolerance)), after
+
+
+def _believed(search: Search, trial: Sample) -> _Trial:
+    """The trial as the search takes it. If it is not finite, it has gone too far."""
+    far, finite = largest_float(trial.step), jnp.isfinite(trial.rise + trial.slope)
+    slope = jnp.where(finite, trial.slope, -1.0)
+    bend = 1 + slope
+    trapezoid = trial.step * (bend / 2 - 1)
+    steady = (search.long.step == far) & (jnp.abs(bend) < _STEADY_SLOPE)
+    rise = jnp.where(finite, jnp.where(steady, trapezoid, trial.rise), far)
+    return _Trial(trial.step, rise, slope, bend, trapezoid, jnp.abs(rise - trapezoid), finite)
+
+
+def _narrowed(
+    settings: LineSearch,
+    search: Search,
+    trial: _Trial,
+    limits: Limits,
+    too_long: Array,
+    probing: Array,
+) -> tuple[Search, Array]:
+    """The search with its next trial, and whether its steps have grown beyond all bounds."""
+    h, count, sample = trial.step, search.trials, Sample(*trial[:3])
+    short = optax.tree.where(too_long | probing, search.short, sample)
+    long = optax.tree.where(too_long, sample, search.long)
+    bracketed = long.step < largest_float(h)
+    a, b = optax.tree.where(bracketed, (short, long), (search.short, sample))
+    noise = jnp.where(count == 0, limits.noise, limits.cancellation) + limits.allowance
+    step = next_step(a, b, bracketed, settings.aim, noise, count)
+
+    share = settings.aim * (h / search.cap) / jnp.abs(trial.bend)
+    aimed = lax.reduce_precision(share, 8, _PROBE_BITS) * search.cap
+    step = jnp.where(probing, clip(aimed, h + h, search.cap), step)
+    step = clip(step, short.step + limits.shortest, long.step - limits.shortest)
+    runaway = ~bracketed & ((count >= _MOST_EXPANSIONS) | (step > near_overflow(step)))
+    return Search(
+        step, short, long, jnp.where(probing, count, count + 1), jnp.zeros_like(h)
+    ), runaway
+
+
+def largest_float(like: Array) -> float:
+    """It stands for infinity in a state, where `jax_debug_infs` would flag that."""
+    return float(jnp.finfo(like.dtype).max)
 
 
 def near_overflow(like: Array) -> float:
     """A step beyond this, or a fall beyond it, shows that `f` is unbounded."""
-    return float(jnp.finfo(like.dtype).max) * float(jnp.finfo(like.dtype).eps)
+    return largest_float(like) * float(jnp.finfo(like.dtype).eps)
 
 
-def _decreased(settings: LineSearch, trial: Sample, limits: Limits) -> Array:
+def _decreased(settings: LineSearch, trial: _Trial, limits: Limits) -> Array:
     """The sufficient decrease condition; in its slope form where the values cannot tell."""
-    rise = jnp.where(jnp.abs(trial.error) <= limits.cancellation, trial.trapezoid, trial.rise)
-    armijo = -settings.delta * trial.step * jnp.clip(1 - limits.shortfall, 0, 1)
+    rise = jnp.where(trial.error <= limits.cancellation, trial.trapezoid, trial.rise)
+    armijo = -settings.delta * trial.step
+    if limits.clipped is not None:
+        armijo *= jnp.clip(1 - limits.clipped, 0, 1)
     if settings.kind == "improved":
         return rise <= jnp.minimum(limits.allowance, armijo + limits.eta)
     if settings.kind == "approximate":
@@ -137,19 +193,24 @@ def _decreased(settings: LineSearch, trial: Sample, limits: Limits) -> Array:
     return rise <= armijo
 
 
-def _flattened(settings: LineSearch, trial: Sample, limits: Limits) -> Array:
+def _flattened(settings: LineSearch, trial: _Trial, limits: Limits) -> Array:
     """The curvature condition. A bound may make the slope jump over its upper limit."""
-    not_too_steep = (trial.slope <= settings.sigma2) | (limits.shortfall != 0)
-    return (-settings.sigma1 <= trial.slope) & not_too_steep
+    flattened = trial.slope >= -settings.sigma1
+    if settings.kind not in ("strong", "generalized"):
+        return flattened
+    not_too_steep = trial.slope <= settings.sigma2
+    if limits.clipped is not None:
+        not_too_steep |= limits.clipped != 0
+    return flattened & not_too_steep
 
 
 def _is_accurate(
-    settings: LineSearch, search: Search, trial: Sample, misfit: Array, limits: Limits
+    settings: LineSearch, search: Search, trial: _Trial, misfit: Array, limits: Limits
 ) -> Array:
-    """Whether the slope is near enough to the one aimed at. Each trial asks for less."""
+    """Whether the slope is near enough to the one aimed at. Each further trial asks for less."""
     noise = (limits.noise + limits.allowance) / trial.step
-    parabola = (search.trials < 4) & (jnp.abs(misfit) < _EXACT_PARABOLA + noise)
-    if settings.interpolate:  # a loose one makes no exact step but its first
-        parabola &= (settings.accuracy < settings.sigma1) | (search.reach < 0)
-    tolerance = settings.accuracy * jnp.exp2(search.trials) ** 2 * jnp.where(parabola, 0.01, 1)
-    return jnp.abs(trial.bend - settings.aim) <= tolerance
+    exact = (search.trials < 4) & (misfit < _EXACT_PARABOLA + noise)
+    if settings.interpolate:  # a loose search makes no exact step but its first
+        exact &= limits.is_first | (settings.accuracy < settings.sigma1)
+    accuracy = settings.accuracy * 4**search.trials * jnp.where(exact, 0.01, 1.0)
+    return jnp.abs(trial.bend - settings.aim) <= accuracy

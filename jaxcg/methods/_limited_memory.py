@@ -1,13 +1,17 @@
 """CG preconditioned by a quasi-Newton matrix."""
 
 import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
 
 from jaxcg._base.checks import choose, static_count
-from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._base.vectors import Tree, combine
 from jaxcg._preconditioner.full import Full
+from jaxcg._preconditioner.memory import IDENTITY, Memory
 from jaxcg._preconditioner.pairs import Pairs
 from jaxcg._wolfe.conditions import approximate
-from jaxcg.methods._record import Method, MethodState, from_algebra
+from jaxcg.methods._record import Method, MethodState, from_algebra, secant_of
 
 
 def lcg(memory: int | str = 11) -> Method:
@@ -25,14 +29,34 @@ def lcg(memory: int | str = 11) -> Method:
             `"full"` keeps every step in a self-scaled matrix, of `n²` numbers.
     """
     search = approximate(1e-4, 0.9, 1e-10, accuracy=0.9)
-    method = from_algebra("lcg", _lcg, line_search=search, unit_step=True)
-    method = dataclasses.replace(method, _is_conjugate=True)
     if isinstance(memory, str):
-        return dataclasses.replace(method, _memory=choose("memory", memory, {"full": Full()}))
-    return dataclasses.replace(method, _memory=Pairs(static_count("memory", memory, 0) + 1))
+        kept: Memory = choose("memory", memory, {"full": Full()})
+    else:
+        kept = Pairs(static_count("memory", memory, 0) + 1)
+    method = from_algebra(
+        "lcg", _Update(kept), init=_Blank(kept), line_search=search, unit_step=True
+    )
+    return dataclasses.replace(method, _memory=kept)
 
 
-def _lcg(state: MethodState, g: Tree) -> MethodState:
-    """Steepest descent in a preconditioner that has already learned the latest step."""
-    gg = dot(g, state.z)
-    return state._replace(d=combine((-1, state.z)), gg=gg, gd=-gg, dd=gg)
+# Classes, since closures would not be equal for equal memories, and would compile again.
+@dataclasses.dataclass(frozen=True)
+class _Blank:
+    memory: Memory
+
+    def __call__(self, x: Tree) -> Any:
+        return self.memory.blank(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Update:
+    """`−Hg`, for those who call `Method.update` themselves. The memory is in `state.extra`."""
+
+    memory: Memory
+
+    def __call__(self, state: MethodState, g: Tree) -> MethodState:
+        extra = self.memory.forget(state.extra, jnp.asarray(state.age <= 1))
+        extra, hg = self.memory.learn(
+            extra, secant_of(state._replace(dd=-state.gd), g), IDENTITY, g
+        )
+        return state._replace(d=combine((-1, hg)), extra=extra)

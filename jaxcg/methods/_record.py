@@ -11,8 +11,8 @@ from jax import Array
 from jaxcg._base import bundle
 from jaxcg._base.checks import Number
 from jaxcg._base.vectors import Tree, combine, dots, subtract
-from jaxcg._preconditioner.memory import IDENTITY, Memory
-from jaxcg._space.space import Secant, Space
+from jaxcg._preconditioner.memory import Memory
+from jaxcg._space.space import Secant, Space, secant
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 
@@ -132,7 +132,7 @@ def three_term(state: MethodState, g: Tree, p: Products, beta: Array, eta: Array
 
 def secant_of(state: MethodState, g: Tree) -> Secant:
     """The step that led to the gradient `g`, as a preconditioner learns from it."""
-    return Secant(state.alpha, state.d, subtract(g, state.g), state.slope - state.gd, state.dd)
+    return secant(state.alpha, state.d, subtract(g, state.g), state.slope - state.gd, state.dd)
 
 
 _STATIC = {"static": True}
@@ -156,11 +156,10 @@ class Method:
     unit_step: bool = dataclasses.field(metadata=_STATIC)
     # Whether the update may be shown bundled leaves. A user's own may rely on the tree.
     _any_layout: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # The solver keeps this memory in its preconditioner, and then needs no update.
     _memory: Memory | None = dataclasses.field(default=None, metadata=_STATIC)
     _reads_z0: bool = dataclasses.field(default=False, metadata=_STATIC)
     _restarts: bool = dataclasses.field(default=False, metadata=_STATIC)  # by a rule of its own
-    # Whether it is as good as linear CG on a quadratic, in the presence of rounding too.
-    _is_conjugate: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def params(self) -> dict[str, Number]:
@@ -169,23 +168,10 @@ class Method:
 
     def init(self, x: Tree) -> Any:
         """The method's own part of the state, `MethodState.extra`."""
-        if self._memory is not None:
-            return self._memory.blank(x)
         return None if self._init is None else self._init(x)
 
     def update(self, state: MethodState, g: Tree) -> MethodState:
         """The state with the next direction, by the bare formula."""
-        if self._memory is None:
-            return self._formula(state, g)
-        afresh = jnp.asarray(state.age <= 1)
-        step = secant_of(state._replace(dd=-state.gd), g)
-        extra, z = self._memory.learn(
-            self._memory.restart(state.extra, afresh, afresh), step, IDENTITY, g
-        )
-        return state._replace(g=g, d=combine((-1, z)), extra=extra)
-
-    def _formula(self, state: MethodState, g: Tree) -> MethodState:
-        """`update` as the solver calls it, which keeps the memory in the preconditioner."""
         params = {k: jnp.asarray(v).astype(state.alpha.dtype) for k, v in self.params.items()}
         return self._rule(state, g, **params)._replace(g=g)
 
@@ -232,7 +218,7 @@ def from_algebra(
 
 def bundler_for(method: Method, space: Space, x: Tree, share: float = 0) -> bundle.Bundler | None:
     """How to bundle the leaves of `x`, if there are any to join and the method allows it."""
-    return bundle.bundler(x, share, space.whole_leaves()) if method._any_layout else None
+    return bundle.bundler(x, share, space.curved_leaves()) if method._any_layout else None
 
 
 def from_beta(

@@ -131,13 +131,13 @@ def test_callback_is_neither_dropped_nor_repeated():
 
 @pytest.mark.sample
 @pytest.mark.parametrize(("method", "n"), [("auto", 4), ("auto", 100), ("wfr", 4)])
-def test_accelerators_get_two_loops_and_no_host_call(method, n):
+def test_accelerators_get_one_loop_and_no_host_call(method, n):
     def solve(x):
         return jaxcg.solve(lambda p: rosenbrock(p[0]) + p[1] ** 2, (x, 1.0), method).x
 
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(n))
     text = exported.mlir_module()
-    assert text.count("stablehlo.while") == 2 and "callback" not in text
+    assert text.count("stablehlo.while") == 1 and "callback" not in text
     # The choice of platform leaves a `case` on a constant, and one with a single region.
     text = re.sub(r'"stablehlo\.case"\(%c\w*\).*?}\)', "", text, flags=re.DOTALL)
     assert "xla_cpu" not in text and not re.search(r"stablehlo\.if|}, {\n", text)

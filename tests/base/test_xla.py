@@ -18,11 +18,11 @@ def is_marked(f, x0, lift=lambda solve: solve):
     return "xla_cpu_small_call" in solve.lower(x0).as_text()
 
 
-def test_mark_is_on_small_unbatched_solves_of_the_version_that_needs_it(monkeypatch):
+def test_mark_is_on_small_solves_of_the_version_that_needs_it(monkeypatch):
     assert is_marked(bowl, np.zeros(90)) == NEEDS_MARK
     assert is_marked(lambda x: bowl(jnp.fft.fft(x).real), np.zeros(90)) == NEEDS_MARK
     assert not is_marked(bowl, np.zeros(5000))
-    assert not is_marked(bowl, np.zeros((3, 90)), jax.vmap)
+    assert is_marked(bowl, np.zeros((3, 90)), jax.vmap) == NEEDS_MARK  # one member after another
     monkeypatch.setenv("JAXCG_FUSE", "0")
     assert not is_marked(lambda x: bowl(x), np.zeros(91))
 

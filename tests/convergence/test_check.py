@@ -1,107 +1,56 @@
-"""The convergence check, on plain numbers."""
+"""The check's linear CG, directly on quadratics, and its verdicts on single probes."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import spd_matrix
 
-from jaxcg import Status
-from jaxcg._base.status import RUNNING
-from jaxcg._convergence import check as checks
-from jaxcg._convergence.check import BY_SIZE, DESCENT, MOVE, RETURN
-from jaxcg._descent.state import BELOW_TARGET, DUE, GOING, MET, REJECTED, SETTLED
-from jaxcg._wolfe.search import FAILED, UNBOUNDED
+from jaxcg._convergence import check
 
 
-class Run:
-    """A run that has come down from f = 2 to about 1, and is told how each descent ends."""
-
-    def __init__(self, gtol=None):
-        numbers = map(jnp.asarray, (gtol is None, gtol or 0.0, False, 5))
-        self.rules = checks.Rules(*numbers, eps=np.finfo(float).eps, interval=16)
-        self.check, self.nfev = checks.blank(jnp.zeros(())), 0
-        self.ends(SETTLED, fun=2.0)
-
-    def ends(self, ending, fun=1.0, gnorm=1e-6, after=5, **others):
-        """The status and the next phase."""
-        self.nfev += after
-        zeros = dict.fromkeys(("promised", "stray", "sensitivity", "error", "excess"), 0.0)
-        norms = dict.fromkeys(("gnorm", "least_gnorm", "largest"), gnorm)
-        counts = {"ending": ending, "nit": self.nfev, "nfev": self.nfev}
-        fields = {"fun": fun, "last_value": fun, "estimated": False, "rescaled": False}
-        fields |= zeros | norms | {k: np.int32(v) for k, v in counts.items()} | others
-        seen = checks.Evidence(**{name: jnp.asarray(v) for name, v in fields.items()})
-        self.check, decision = checks.verify(self.check, seen, self.rules)
-        return int(decision.status), int(self.check.phase)
+def probes_of(matrix, g, residual, lengths):
+    """Linear CG from this residual, with each direction probed at one of these lengths."""
+    g, residual = jnp.asarray(g), jnp.asarray(residual)
+    p = -residual
+    for length in lengths:
+        s = length * p / jnp.linalg.norm(p)
+        probe = check.probe(g, s, matrix @ s, g @ s + s @ matrix @ s / 2)
+        yield probe
+        residual, _ = check.advance(residual, probe)
+        p = check.conjugate(residual, probe, jnp.asarray(False))
 
 
-def test_success_needs_all_three_parts_to_find_nothing():
-    run = Run()
-    assert [run.ends(SETTLED) for _ in range(3)] == [(RUNNING, p) for p in (BY_SIZE, MOVE, RETURN)]
-    assert run.ends(SETTLED)[0] == Status.CONVERGED
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("moved", [False, True])
+def test_n_probes_of_any_length_find_newtons_step_and_its_fall(seed, moved):
+    rng, matrix = np.random.default_rng(seed), spd_matrix(6, 100, seed)
+    g, move = rng.normal(size=(2, 6))
+    probes = [*probes_of(matrix, g, g + moved * matrix @ move, 10 ** rng.uniform(-6, 2, 6))]
+    newton = -np.linalg.solve(matrix, g)
+    np.testing.assert_allclose(sum(p.best()[0] * p.s for p in probes), newton, atol=1e-7)
+    assert sum(p.best()[1] for p in probes) == pytest.approx(-g @ newton / 2)
+    assert all(p.is_smooth(0.0) and not p.is_kinked(1e-300) for p in probes)
 
 
-@pytest.mark.parametrize("parts", [1, 3])
-def test_run_goes_on_when_a_part_gets_lower(parts):
-    run = Run()
-    for _ in range(parts):
-        run.ends(SETTLED)
-    assert 1 - 1e-14 < run.check.target < 1
-    assert run.ends(BELOW_TARGET, fun=0.9) == (RUNNING, DESCENT)
-
-
-def test_only_a_given_gtol_ends_a_run_at_a_stationary_point():
-    assert Run(gtol=1e-5).ends(MET, gnorm=0.0)[0] == Status.CONVERGED
-    assert Run().ends(MET, gnorm=0.0) == (RUNNING, BY_SIZE)
-
-
-def test_unmet_gtol_ends_at_the_precision_limit():
-    run = Run(gtol=1e-9)
-    statuses = [run.ends(SETTLED)[0] for _ in range(13)]
-    assert statuses == [RUNNING] * 12 + [Status.PRECISION_LIMIT]
-
-
-def test_pause_changes_nothing_and_progress_needs_no_check():
-    run = Run()
-    before = run.check
-    assert run.ends(GOING) == (RUNNING, DESCENT) and run.check == before
-    assert run.ends(DUE, promised=1.0) == (RUNNING, DESCENT)
-    assert run.ends(DUE, after=100) == (RUNNING, BY_SIZE)
+@pytest.mark.parametrize("seed", range(3))
+def test_saddle_curves_down_within_n_probes(seed):
+    matrix = spd_matrix(6, 100, seed) - 1.5 * np.eye(6)
+    residual = matrix @ np.random.default_rng(seed).normal(size=6)
+    down = next(p for p in probes_of(matrix, np.zeros(6), residual, np.ones(6)) if p.bend < 0)
+    assert down.s @ matrix @ down.s < 0 and down.best()[1] > 0
 
 
 @pytest.mark.parametrize(
-    ("evidence", "noise"),
-    [({"promised": 1e-8}, 1e-8), ({"promised": 1e-10, "stray": 1e-9, "fun": 1 - 1e-10}, 1e-9)],
-)
-def test_promise_that_is_lost_measures_the_noise(evidence, noise):
-    run = Run()
-    run.ends(DUE, promised=1.0)
-    assert run.ends(DUE, **evidence) == (RUNNING, BY_SIZE)
-    assert run.check.noise == pytest.approx(noise)
-
-
-@pytest.mark.parametrize(
-    ("error", "excess", "status"),
+    ("f", "slope", "is_smooth", "is_kinked"),
     [
-        (1e-3, -1e-3, Status.LINE_SEARCH_FAILED),  # a kink
-        (5.0, 5.0, Status.LINE_SEARCH_FAILED),  # a jump
-        (0.02, 0.02, Status.PRECISION_LIMIT),  # noise
+        (lambda s: s**2 - s, lambda s: 2 * s - 1, True, False),
+        (lambda s: s**4, lambda s: 4 * s**3, False, False),
+        (lambda s: max(-s, 3 * s), lambda s: 3 if s > 0 else -1, False, True),
+        (lambda s: np.nan, lambda s: -1, False, True),
     ],
+    ids=["parabola", "wall", "kink", "edge"],
 )
-def test_line_that_is_never_a_parabola_is_no_success(error, excess, status):
-    run = Run()
-    run.ends(SETTLED)
-    statuses = [run.ends(FAILED, error=error, excess=excess)[0] for _ in range(2)]
-    assert statuses[-1] == status
-
-
-def test_unbounded():
-    assert Run().ends(UNBOUNDED)[0] == Status.UNBOUNDED
-
-
-@pytest.mark.parametrize(("fun", "is_noise"), [(1.0, True), (1 - 1e-9, False)])
-def test_promise_is_broken_only_if_no_trial_was_lower(fun, is_noise):
-    run = Run()
-    run.ends(FAILED)
-    run.ends(BELOW_TARGET, fun=fun, last_value=fun - 1e-9, nit=np.int32(10))
-    run.ends(REJECTED, fun=fun, nit=np.int32(10))
-    assert (run.check.noise > 0) == is_noise and run.check.noise < 1e-12
+def test_probe_tells_a_kink_from_a_parabola_and_a_wall(f, slope, is_smooth, is_kinked):
+    g, y = (jnp.full(1, v, float) for v in (slope(0), slope(0.5) - slope(0)))
+    probe = check.probe(g, jnp.full(1, 0.5), y, jnp.asarray(f(0.5)))
+    assert (probe.is_smooth(1e-9), probe.is_kinked(1e-9)) == (is_smooth, is_kinked)

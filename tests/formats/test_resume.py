@@ -80,3 +80,56 @@ def test_warm_start_keeps_what_was_learned():
     warm, cold = solve(first.state, b), solve(first.x, b)
     assert warm.success and int(warm.nfev) < 0.6 * int(cold.nfev)
     np.testing.assert_allclose(warm.x, np.linalg.solve(matrix, b), atol=1e-5)
+
+
+def test_finished_run_comes_back_as_it_was():
+    for options in ({}, {"gtol": 1e-6}):
+        first = jaxcg.solve(rosenbrock, X0, **options)
+        chex.assert_trees_all_equal(jaxcg.solve(rosenbrock, first.state, **options), first)
+
+
+def test_run_can_pause_at_every_evaluation_of_its_check():
+    whole = jaxcg.solve(rosenbrock, X0)
+    for left in range(1, 14):
+        part = jaxcg.solve(rosenbrock, X0, maxfev=int(whole.nfev) - left)
+        chex.assert_trees_all_equal(jaxcg.solve(rosenbrock, part.state), whole)
+        assert jaxcg.solve(rosenbrock, part.state, gtol=1e-11).success
+
+
+def test_state_made_under_a_gtol_is_checked_by_the_default_rule():
+    def saddle(x):
+        return (x[0] - 3) ** 2 + (x[1] ** 2 - 1) ** 2
+
+    stationary = jaxcg.solve(saddle, np.zeros(2), gtol=1e-8)
+    result = jaxcg.solve(saddle, stationary.state)
+    assert stationary.fun == pytest.approx(1) and result.success and result.fun < 1e-12
+
+
+@pytest.mark.default_precision
+def test_warm_start_sees_a_change_that_the_value_hides():
+    def f(x, t):
+        return 1 + jnp.sum((x - t) ** 2), t
+
+    options = {"gtol": 1e-5, "has_aux": True}
+    state = jaxcg.solve(f, np.zeros(2), args=(1.0,), **options).state
+    result = jaxcg.solve(f, state, args=(1.0005,), **options)
+    assert result.success and result.aux == np.float32(1.0005)
+    np.testing.assert_allclose(result.x, 1.0005, atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [1.0, 0.0])
+def test_warm_start_leaves_what_has_become_a_maximum(start):
+    def f(x, a):
+        return jnp.sum(a * x**2 + x**4)
+
+    state = jaxcg.solve(f, np.full(4, start), args=(1.0,)).state
+    result = jaxcg.solve(f, state, args=(-1.0,))
+    assert result.success and result.fun == pytest.approx(-1)
+
+
+def test_wider_bounds_start_the_counts_again():
+    options = {"args": (5.0,), "gtol": 1e-8, "maxiter": 20}
+    result = jaxcg.solve(distance, np.zeros(3), bounds=(0.0, 0.1), **options)
+    for upper in np.linspace(0.2, 4, 30):
+        result = jaxcg.solve(distance, result.state, bounds=(0.0, upper), **options)
+        assert result.success and (result.x == upper).all()

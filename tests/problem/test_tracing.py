@@ -95,7 +95,7 @@ def test_new_functions_numbers_and_data_compile_nothing(compilations):
             return jnp.sum(jax.nn.softplus(x - array - c / 4 - a - k) - x / 2)
 
         assert np.allclose(jaxcg.solve(f, ZEROS, method, args=(c / 4, c), **options).x, 2 * c)
-    assert len(compilations) == 1
+    assert len(compilations) == 2  # with the check, and with a gtol in its place
 
 
 def test_new_lambda_with_loops_and_lookups_compiles_nothing(compilations):
@@ -267,3 +267,14 @@ def test_pandas_series_as_the_start():
 def test_key_in_the_aux_of_multistart():
     runs = jaxcg.multistart(lambda x: ((x - 1) ** 2, jax.random.key(7)), [0.0, 3.0], has_aux=True)
     assert runs.best.aux == jax.random.key(7) and runs.all.aux.shape == (2,)
+
+
+def test_one_program_serves_a_call_its_warm_starts_and_its_steps(compilations):
+    def f(x, a):
+        return jnp.sum(jnp.cosh(x - a) + jnp.tanh(x) ** 2 / 9)
+
+    result = jaxcg.solve(f, ZEROS, args=(1.0,), gtol=1e-6)
+    for a in (1.1, 1.2):
+        result = jaxcg.solve(f, result.state, args=(a,), gtol=1e-6)
+    jaxcg.step(f, jaxcg.init(f, ZEROS, args=(1.0,), gtol=1e-6), args=(1.0,), gtol=1e-6)
+    assert len(compilations) == 1 and result.success

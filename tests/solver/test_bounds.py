@@ -238,3 +238,15 @@ def test_none_inside_scipys_bounds():
     bounds = Bounds([0, None], [None, 5])
     result = jaxcg.solve(lambda x: jnp.sum((x - np.array([-3, 9.0])) ** 2), [1, 1], bounds=bounds)
     np.testing.assert_array_equal(result.x, [0, 5])
+
+
+def test_large_problem_meets_its_bounds_only_on_the_way():
+    target = np.linspace(-1, 1, 5000)
+
+    def f(x):
+        return jnp.sum(np.linspace(1, 30, 5000) * jnp.cosh(x - target))
+
+    for upper in (0.5, 9.0):
+        result = jaxcg.solve(f, np.zeros(5000), bounds=(-9.0, upper), gtol=1e-8)
+        assert result.success
+        np.testing.assert_allclose(result.x, np.minimum(target, upper), atol=1e-7)

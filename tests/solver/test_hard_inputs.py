@@ -241,3 +241,13 @@ def test_kinks_give_no_success_short_of_the_minimum(method, dtype):
 
     results = jax.vmap(solve)(matrices, starts)
     assert (results.fun[results.success] < 1 + np.finfo(dtype).eps ** 0.5).all()
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_searches_that_gain_a_little_and_fail_do_not_go_on_for_ever(gtol):
+    def cliff(x):
+        return jnp.where(x < 1, -x, 5.0), -jnp.ones_like(x)
+
+    search = jaxcg.line_search.weak(max_trials=3)
+    result = jaxcg.solve(None, 0.9, value_and_grad=cliff, line_search=search, gtol=gtol, maxfev=999)
+    assert not result.success and result.nfev < 150

@@ -18,9 +18,9 @@ def valley(x, p):
     return p["f_unit"] * (jnp.sum(z**2 + jnp.log(jnp.cosh(z))) + p["offset"])
 
 
-@pytest.mark.sample("auto")
+@pytest.mark.sample("auto", "wfr-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", every_method())
+@pytest.mark.parametrize("method", every_method("auto", "wfr"))
 def test_each_unknown_in_its_own_unit(method, dtype):
     rng, count = np.random.default_rng(0), 72
     is_mild = np.arange(count) >= 60
@@ -40,8 +40,9 @@ def test_each_unknown_in_its_own_unit(method, dtype):
     excess = np.asarray(results.fun) / p["f_unit"] - p["offset"]
     right = excess <= 100 * np.finfo(dtype).eps * (1 + np.abs(p["offset"]))
     assert right[np.asarray(results.success)].all()
-    # A named method has no preconditioner, so in wild units it may run out of evaluations.
+    # A named method has no preconditioner until its first check, so it may run out of evaluations.
     assert results.success.all() if method == "auto" else np.mean(results.success[is_mild]) >= 0.75
+    assert np.mean(results.success[~is_mild]) >= 0.75
 
 
 def cluster(x):

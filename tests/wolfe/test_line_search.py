@@ -114,7 +114,7 @@ def test_value_at_a_short_interpolated_step_is_exact_on_a_cubic():
     state = jaxcg.solve(
         f, state._replace(search=state.search._replace(step=jnp.ones(()))), maxfev=3
     ).state
-    assert state.descent.estimated and state.line.alpha < 0.6
+    assert state.progress.interpolated and state.line.alpha < 0.6
     np.testing.assert_allclose(state.line.f, f(state.origin), rtol=0, atol=1e-13)
 
 
@@ -137,7 +137,8 @@ def test_memory_masters_ill_conditioning():
 def test_exponential_tail_passes_for_a_parabola_only_in_known_noise(noise, is_trusted):
     step = jnp.asarray(0.7)
     trial = Sample(step, jnp.expm1(-step), -jnp.exp(-step))
-    limits = scalar_search.Limits(noise, 1.0, 1.0, 0.0, 0.0, 0.0, jnp.inf, jnp.asarray(True), 0.0)
+    yes = jnp.asarray(True)
+    limits = scalar_search.Limits(noise, 1.0, 0.0, 0.0, 0.0, None, None, yes, yes)
     settings = jaxcg.line_search.strong(interpolate=True)
     verdict, _ = scalar_search.update(settings, scalar_search.start(step), trial, limits)
-    assert (verdict == scalar_search.INTERPOLATED) == is_trusted
+    assert verdict.interpolated == is_trusted

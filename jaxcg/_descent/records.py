@@ -14,14 +14,6 @@ from jaxcg._space.space import Space
 from jaxcg._wolfe.search import Search
 from jaxcg.methods._record import Method, MethodState
 
-# How a descent ends, besides FAILED and UNBOUNDED, which are its search's verdicts.
-GOING = 0
-MET = 5  # gtol or ftol is met
-DUE = 6  # it has had its share of evaluations
-SETTLED = 7  # it predicts no decrease that is worth a step
-BELOW_TARGET = 8
-REJECTED = 9  # an interpolated iterate has proved wrong
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -43,36 +35,27 @@ class Plan:
         return Plan(self.method, preconditioner, self.space.on_bundles(bundler, x), self.stopping)
 
 
-class Settings(NamedTuple):
-    """What stays fixed during one descent."""
+class Progress(NamedTuple):
+    """How far a run has come."""
 
-    first_value: Array  # f at the start of the run
-    noise: Array  # of f, where that has been found to exceed its rounding
-    ceiling: Array  # a point with a higher value is no iterate
-    target: Array  # the descent ends below this value,
-    due: Array  # at the first step after so many evaluations,
-    window: Array  # or after so many steps that predict in all
-    negligible: Array  # at most this multiple of the least decrease that is worth a step
-    maxiter: Array  # it pauses after so many iterations
-    least_change: Array  # if positive, trials overshoot until f changes by this much
-    conjugate: Array  # whether linear CG's direction replaces the method's, in a fixed diagonal
-    to_last_bit: Array  # whether steps are worth taking that move only a few entries by one bit
-
-
-class Descent(NamedTuple):
-    """How far the present descent has come."""
-
-    ending: Array
-    decrease: Array  # what the latest steps predicted, since that was last more than negligible
-    steps: Array  # how many those are
-    promised: Array  # the decrease that all of its steps have predicted
-    stray: (
-        Array  # the most that a value has exceeded what the slopes allow, if only by cancellation
-    )
-    estimated: Array  # whether the value and gradient at the origin are interpolated
-    unsearched: Array  # whether the next trial is taken as it is
+    first_value: Array
+    first_gnorm: Array
+    record: Array  # with `record_gnorm`: what counts as progress must beat it
+    record_gnorm: Array
+    since: Array  # the evaluation that last made progress
+    small_steps: Array  # how many in a row have left no decrease that is worth a step
+    interpolated: Array  # whether the value and the gradient at the line's origin are
     off_boundary: Array  # whether a NaN gradient has shown that f must not be evaluated on it
-    least_gnorm: Array
+
+
+class Stalls(NamedTuple):
+    """What the run has learned from the descents that have ended."""
+
+    value: Array  # with `gnorm`: the least at the end of any
+    gnorm: Array
+    nit: Array  # the iterations at the end of the last
+    fruitless: Array  # how many in a row have got no further
+    noise: Array  # of f, where that has been found to exceed its rounding
 
 
 class History(NamedTuple):
@@ -110,8 +93,9 @@ class State(NamedTuple):
     line: MethodState
     learned: Learned
     search: Search
-    descent: Descent
-    check: Any  # the outer loop's own
+    progress: Progress
+    stalls: Stalls
+    check: Any  # the convergence check's own
     history: History | None
 
     @property

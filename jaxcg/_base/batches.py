@@ -1,0 +1,77 @@
+"""How a loop runs under `vmap` on the CPU.
+
+In lanes, every member computes every branch and waits for the slowest. One member after another is
+several times as fast, unless the members share data that a batch reads only once.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxcg._base import loops, xla
+
+T = TypeVar("T")
+
+# A product with a shared matrix of this many entries gains more from batching than lanes lose.
+_WORTH_SHARING = 10_000
+_PRODUCTS = ("dot_general", "conv_general_dilated", "triangular_solve")
+
+
+def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[Any]) -> T:
+    """`function(*arguments)`, which runs these `jaxprs` of the user's. It has no derivative."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if not _is_free_to_choose(leaves, jaxprs):
+        return function(*arguments)
+    # The rule outlives this call, so it holds no array.
+    fixed = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, int | float)}
+    count = len(leaves)
+    multiplies = any(e.primitive.name in _PRODUCTS for j in jaxprs for e in xla.equations(j))
+
+    def on_arrays(arrays: list[Any]) -> T:
+        rest = iter(arrays)
+        every = [fixed[i] if i in fixed else next(rest) for i in range(count)]
+        return function(*jax.tree.unflatten(structure, every))
+
+    def in_lanes(arrays: list[Any]) -> T:
+        with loops.in_lanes():
+            return on_arrays(arrays)
+
+    # JAX removes no dead code from a function that has a batching rule.
+    arrays = [leaf for i, leaf in enumerate(leaves) if i not in fixed]
+    traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
+    jaxpr, constants = dce_jaxpr(traced.jaxpr, True, instantiate=True)[0], traced.consts
+
+    @jax.custom_batching.custom_vmap
+    def single(arrays: list[Any]) -> T:
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    @single.def_vmap
+    def batch(size: int, batched: list[Any], arrays: list[Any]) -> tuple[T, Any]:
+        own = {i: v for i, v in enumerate(arrays) if batched[0][i]}
+        shared = [v for i, v in enumerate(arrays) if i not in own]
+        if multiplies and not all(xla.is_at_most(v.size, _WORTH_SHARING) for v in shared):
+            axes = [0 if i in own else None for i in range(len(arrays))]
+            result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)
+        else:
+            result = lax.map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return single(arrays)
+
+
+def _is_free_to_choose(leaves: list[Any], jaxprs: list[Any]) -> bool:
+    """Members that are sharded, that have effects or that talk to each other stay in lanes."""
+    alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if not alone or jax.default_backend() != "cpu" or any(isinstance(v, jax.Ref) for v in leaves):
+        return False
+    return not any(e.effects or _names_an_axis(e) for j in jaxprs for e in xla.equations(j))
+
+
+def _names_an_axis(equation: Any) -> bool:
+    axes = equation.params.get("axes")
+    is_named = isinstance(axes, tuple) and not all(hasattr(axis, "__index__") for axis in axes)
+    return is_named or "axis_name" in equation.params

@@ -1,0 +1,252 @@
+"""The course of the convergence check: where it probes, and what it concludes.
+
+A preconditioner that undervalues some unknown makes a run look finished when it is not, and so does
+a saddle. So a descent that has stalled is followed by these stages at its best point:
+
+    NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
+    BY_SIZE  linear CG, with each unknown scaled by its size
+    MOVE     a small step in a pseudo-random direction
+    RETURN   linear CG from there, with each unknown scaled by its curvature
+
+If the model falls by more than the noise or curves down, a new descent starts along that probe.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxcg._base import loops, vectors, xla
+from jaxcg._base.status import Status, code
+from jaxcg._base.vectors import Tree, clip, combine, entrywise
+from jaxcg._convergence import check, stalls
+from jaxcg._convergence.check import Probe
+from jaxcg._descent import restarts, tolerances, trials
+from jaxcg._descent.endings import PACE
+from jaxcg._descent.loop import longest_step, trial_step
+from jaxcg._descent.records import Plan, State
+from jaxcg._descent.tolerances import Tolerances
+from jaxcg._preconditioner.scalings import Scalings
+from jaxcg._problem.objective import Point
+from jaxcg._wolfe import search as wolfe
+
+# PENDING marks a migrated state, whose check must be made again.
+DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN = np.arange(6, dtype=np.int32)
+
+# So many checks in a row without progress end a run.
+_MOST_FRUITLESS = 8
+# The noise is measured over a step of about so many last bits.
+_LAST_BITS = 3
+# A probe aims to change f by this many times the noise, or by ε^(−1/3) times its rounding.
+_CLEAR_OF_NOISE = 300
+# A probe is resized at most so many times.
+_MOST_RESIZES = 5
+# Linear CG ends at a step that gains less than this share of the least fall that counts, since not
+# even a bad condition number could make the rest count.
+_LEAST_GAIN = 1e-6
+# Linear CG takes at most so many steps, and more after a long run. Up to the second number of
+# unknowns, it can afford one for each.
+_FEWEST_STEPS, _FEW_UNKNOWNS = 6, 16
+# The share of the move that CG starts from raises f by this many times the noise. Where there is
+# next to none, the second share of a probe's change of f stands in for it.
+_MOVE_HEIGHT, _FINEST = 3, 1e-9
+# What the descent has learned counts this many times as much as a scaling, where f is stiffest.
+_LEARNED = 10
+# A descent that learns no scaling is checked after so many evaluations for each of n + 10 unknowns.
+_LONGEST_DESCENT = 30
+
+
+class Checking(NamedTuple):
+    """How far a check has come. Its residual and its direction are the `g` and `d` of the line."""
+
+    stage: Array  # that of the point to be evaluated next
+    began: Array  # the count of evaluations at its start
+    fall: Array  # of the model, in this stage; after a kinked probe, its miss
+    steps: Array  # of linear CG, in this stage
+    resizes: Array  # of the present probe
+    was_kinked: Array  # whether it has been, at some length
+    aim: Array  # the change of f that a probe should make
+    noisy: Array  # whether f has ever been found noisier than its rounding explains
+
+
+class _Centre(NamedTuple):
+    """The best point."""
+
+    x: Tree
+    gradient: Tree
+    g: Tree  # without the entries that a boundary holds still
+
+
+def is_overdue(state: State) -> Array:
+    """Whether a descent has gone on for so long that it may be creeping in a bad scaling."""
+    n = jnp.minimum(vectors.count(state.x, jnp.int32), 10**7)
+    return state.nfev - state.check.began > _LONGEST_DESCENT * (n + 10)
+
+
+def begin(plan: Plan, state: State, tol: Tolerances) -> State:
+    """The state at the start of a check, or with a status if checks lead nowhere."""
+    own, was_kinked = state.check, state.check.stage != DESCENDING
+    record = stalls.counted(state, tol, own.fall)
+    blocked = ~was_kinked & stalls.is_blocked(state, tol)
+    noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
+    has_kink = (blocked | was_kinked) & ~noisy
+    failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
+    status = jnp.where(blocked | (record.fruitless > _MOST_FRUITLESS), failure, state.status)
+    own = own._replace(noisy=noisy)
+    return at_noise(plan, state._replace(stalls=record, status=status, check=own))
+
+
+def at_noise(plan: Plan, state: State) -> State:
+    """The state whose next evaluation measures the noise."""
+    x, gradient = restarts.best_point(plan, state)
+    own = state.check._replace(stage=jnp.asarray(NOISE), began=state.nfev)
+    d = plan.space.free(x, gradient, trials.spacing(plan.space, x, state.x))
+    return _probing(state._replace(origin=x, check=own), d, jnp.full_like(own.aim, _LAST_BITS))
+
+
+def advance(
+    plan: Plan, state: State, point: Point, gradient: Tree, tol: Tolerances
+) -> tuple[State, Array]:
+    """The state after the evaluation of a probe, and whether that has shown a kink or noise."""
+    space, own, h = plan.space, state.check, trial_step(plan, state)
+    centre = _centre(plan, state)
+    reached = vectors.widen(vectors.cast_like(point.x, state.x))
+    s = space.displacement(centre.x, reached, state.line.d, h)
+    y = vectors.subtract(space.reduced(point.x, gradient), centre.g)
+    y = space.free(centre.x, centre.gradient, y)
+    probe = check.probe(centre.g, s, y, (point.fun - state.fun).astype(h.dtype))
+
+    kinked, miss, measures = probe.is_kinked(tol.noise), jnp.abs(probe.miss), own.stage == NOISE
+    aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
+    is_lower = ~measures & jnp.isfinite(miss) & (probe.rise < -tol.noise)
+    is_doubtful = ~(measures | is_lower)
+    was_kinked = own.was_kinked | kinked
+    resizes = is_doubtful & (too_short | too_long) & (own.resizes < _MOST_RESIZES)
+    if (longest := longest_step(plan, state)) is not None:
+        resizes &= (h < longest) | (factor < 1)
+    # A probe that stops short of a jump, and too short to show anything, is no evidence either.
+    kinked = is_doubtful & ~resizes & (kinked | (was_kinked & too_short))
+
+    # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
+    is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
+    noise = state.stalls.noise
+    noise = jnp.where(is_noise, clip(miss + miss, noise, tol.most_noise), noise)
+    own = own._replace(
+        fall=jnp.where(kinked, miss, own.fall),
+        resizes=own.resizes + 1,
+        was_kinked=was_kinked,
+        aim=aim,
+        noisy=own.noisy | (is_noise & (miss < stalls.jump(tol))),
+    )
+    search, record = state.search._replace(step=h * factor), state.stalls._replace(noise=noise)
+    state = state._replace(check=own, search=search, stalls=record)
+    believed = functools.partial(_believed, plan, tol, centre, probe, is_lower)
+    return loops.when(~(resizes | kinked), believed, state), kinked
+
+
+def _believed(
+    plan: Plan, tol: Tolerances, centre: _Centre, probe: Probe, is_lower: Array, state: State
+) -> State:
+    """Take a step on the model, and go on to the next probe, to a descent or to success."""
+    own, noise = state.check, jnp.maximum(tol.noise, state.stalls.noise)
+    measures, moved, returns = own.stage == NOISE, own.stage == MOVE, own.stage >= MOVE
+    goal = jnp.maximum(
+        _CLEAR_OF_NOISE * noise, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
+    )
+    aim = jnp.where(measures, goal, jnp.where(moved, jnp.maximum(own.aim, probe.change), own.aim))
+    least_fall = jnp.maximum(noise, _FINEST * aim)
+
+    # Each stage starts from the gradient. A small share of the move adds every direction to it.
+    afresh, (a, fall) = measures | moved, probe.best()
+    share = jnp.where(moved, jnp.sqrt(_MOVE_HEIGHT * least_fall / probe.change), 0.0)
+    residual, gain = check.advance(state.line.g, probe)
+    residual = optax.tree.where(afresh, combine((1, centre.g), (share, probe.y)), residual)
+    total = jnp.where(afresh, 0.0, own.fall + fall)
+    found = is_lower | (total > noise) | (~measures & (probe.bend < -noise))
+    steps = jnp.where(afresh, np.int32(0), own.steps + 1)
+    # The first step gains little in any case, since the descent has just ended in its direction.
+    gains = (gain > _LEAST_GAIN * least_fall) | (steps < 2)
+    goes_on = afresh | (gains & (probe.bend > 0) & (steps < _most_steps(state)))
+
+    energy = aim / vectors.number(vectors.dimension(centre.x), aim.dtype)
+    scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
+    entries = optax.tree.where(returns, scaling.by_curvature, scaling.by_size)
+    z = _preconditioned(plan, state, centre, entries, residual)
+    p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, probe, afresh))
+    p = plan.space.feasible(centre.x, centre.gradient, p)
+    # In units of the lengths, the next probe is as long as this one should have been.
+    unit = 1 / vectors.largest(entrywise(jnp.divide, p, scaling.lengths))
+    p, goes_on = combine((unit, p)), goes_on & jnp.isfinite(unit)
+    step = jnp.where(goes_on & ~measures, state.search.step, 1.0)
+
+    # What follows is linear CG's next step, or else the move, unless the check has ended.
+    stage = jnp.where(goes_on, jnp.where(returns, RETURN, BY_SIZE), MOVE)
+    own = own._replace(stage=jnp.where(found, DESCENDING, stage), fall=total, steps=steps, aim=aim)
+    status = jnp.where(returns & ~(goes_on | found), code(Status.CONVERGED), state.status)
+    d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
+    line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
+    state = _probing(state._replace(status=status, line=line, check=own), d, step)
+
+    def descend(state: State) -> State:
+        way_down = combine((jnp.where(is_lower & ~(a > 1), 1.0, a), probe.s))
+        return _descending(plan, state, centre, (way_down, jnp.maximum(fall, noise)), scaling)
+
+    return loops.when(found, descend, state)
+
+
+def _descending(
+    plan: Plan, state: State, centre: _Centre, way_down: tuple[Tree, Array], scaling: Scalings
+) -> State:
+    """The state at the start of a descent along a `way_down`, `(step, fall)`."""
+    (d, fall), scale = way_down, state.line.scale
+    d = plan.space.feasible(centre.x, centre.gradient, d)
+    # At a saddle the slope is 0, so the search is told the mean slope that the model predicts.
+    gd = scale * jnp.minimum(vectors.dot(centre.g, d), -fall)
+    state = state._replace(progress=state.progress._replace(since=state.nfev))
+    return restarts.on_line(state, centre.x, combine((scale, centre.g)), d, gd)._replace(
+        learned=plan.preconditioner.reset(state.learned, scaling.by_curvature),
+        search=wolfe.start(jnp.ones_like(gd)),
+    )
+
+
+def _centre(plan: Plan, state: State) -> _Centre:
+    x, gradient = restarts.best_point(plan, state)
+    return _Centre(x, gradient, plan.space.reduced(x, gradient))
+
+
+def _preconditioned(plan: Plan, state: State, centre: _Centre, entries: Tree, r: Tree) -> Tree:
+    """In a narrow valley, CG needs what the descent has learned as well as the diagonal."""
+    preconditioner, learned, scale = plan.preconditioner, state.learned, state.line.scale
+    r = combine((scale, r))
+    z = entrywise(jnp.multiply, entries, r)
+    if preconditioner.is_newton:
+        weight = _LEARNED * vectors.dot(entries, learned.diagonal.yy)
+        weight = jnp.where(preconditioner.knows_step(learned), weight, 0.0)
+        z = combine((1, z), (weight, preconditioner.apply(learned, centre.x, r, scale)))
+    return plan.space.free(centre.x, centre.gradient, z)
+
+
+def _probing(state: State, d: Tree, step: Array) -> State:
+    own = state.check._replace(resizes=jnp.zeros_like(state.nit), was_kinked=jnp.zeros((), bool))
+    line, search = state.line._replace(d=d), state.search._replace(step=step)
+    return state._replace(line=line, search=search, check=own)
+
+
+def _scattered(plan: Plan, centre: _Centre, lengths: Tree) -> Tree:
+    """A fixed pseudo-random step of about these lengths. None of it points out of the space."""
+    x, gradient, _ = centre
+    d = plan.space.free(x, gradient, entrywise(jnp.multiply, lengths, vectors.scrambled(x)))
+    inward = plan.space.feasible(x, gradient, d)
+    return d if inward is d else jax.tree.map(lambda v, kept: 2 * kept - v, d, inward)
+
+
+def _most_steps(state: State) -> Array:
+    """Rounding spoils conjugacy, so a long run's check may take more than `n`."""
+    n = vectors.dimension(state.x)
+    least = max(n + 1, _FEWEST_STEPS) if xla.is_at_most(n, _FEW_UNKNOWNS) else _FEWEST_STEPS
+    paced = least + lax.div(state.check.began, jnp.int32(PACE))
+    return jnp.minimum(paced, 3 * n) if xla.is_at_most(n, 10**8) else paced
