@@ -121,3 +121,13 @@ def test_stored_optimiser_state_opens(method, rate):
     value, grad = jax.value_and_grad(bowl)(params)
     updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
     assert optax.tree.get(state, "count") == 4 and bowl(params + updates) < value
+
+
+def test_state_that_was_paused_in_a_check_is_checked_again():
+    states = pickle.loads((DATA / "format-3/auto-in-a-check.pickle").read_bytes())
+    assert len(states) == 3  # one in each part of that format's check
+    for stored in states:
+        result = jaxcg.solve(loss, stored)
+        assert result.success and result.nit == stored.nit and result.nfev > stored.nfev
+        np.testing.assert_array_equal(result.x, stored.x)
+        assert jaxcg.solve(loss, stored, gtol=1e-12).success
