@@ -37,7 +37,7 @@ def test_steps_equal_the_solve(method):
 
 def test_stopped_or_converged_run_can_go_further():
     whole = jaxcg.solve(rosenbrock, X0, gtol=1e-9)
-    for options in ({"gtol": 1e-2}, {"callback": lambda it: it.nit == 4}):
+    for options in ({"gtol": 1e-2}, {"gtol": 1e-9, "callback": lambda it: it.nit == 4}):
         part = jaxcg.solve(rosenbrock, X0, **options)
         assert part.nit < whole.nit
         chex.assert_trees_all_equal(jaxcg.solve(rosenbrock, part.state, gtol=1e-9).x, whole.x)
