@@ -12,6 +12,9 @@ from jax import Array
 from jaxcg._base.checks import Number
 from jaxcg._base.vectors import clip
 
+# On a parabola that curves down, rounding alone gives the cubic a minimum beyond so many widths.
+_FARTHEST_MINIMUM = 1e4
+
 
 class Sample(NamedTuple):
     """A point of the line, in units of `|φ'(0)|`."""
@@ -42,9 +45,10 @@ def next_step(
     square = mean - cube
     cubic, secant = 1 / (square + jnp.sqrt(square * square + 3 * cube)), 1 / end
 
-    t = jnp.where(cubic > 1, cubic, jnp.maximum(secant, 2))
+    has_minimum = (cubic > 1) & (cubic < _FARTHEST_MINIMUM)
+    t = jnp.where(has_minimum, cubic, jnp.maximum(secant, 2))
     beyond = clip(a.step + t * width, b.step * (1 + count * boost / 100), 30 * boost * b.step)
-    beyond = jnp.where((cubic > 1) | (secant > 1), beyond, 4 * boost * b.step)
+    beyond = jnp.where(has_minimum | (secant > 1), beyond, 4 * boost * b.step)
 
     # A cubic backs off a steep wall by only a third each time; `−t + c·t^power` fits it.
     power = end / mean
