@@ -85,7 +85,10 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
         is_small = all(xla.is_at_most(leaf.size, _CHEAP_TO_COPY) for leaf in old)
         if _in_lanes.get():  # there a loop would hold more copies of large arrays
             return in_place() if is_small else selected()
-        return lax.cond(condition, lambda: changes(leaves), lambda: old) if is_small else in_place()
+        # Under vmap along a mesh axis, JAX cannot batch the constants that a branch closes over.
+        if is_small and jax.sharding.get_abstract_mesh().empty:
+            return lax.cond(condition, lambda: changes(leaves), lambda: old)
+        return in_place()
 
     changes.trace(leaves)
     old = shards.vary([leaves[i] for i in changed], axes)
