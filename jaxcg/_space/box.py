@@ -14,6 +14,9 @@ from jaxcg._base.bundle import Bundler
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._space.space import Secant, Space, secant
 
+# A slope that leads off a bound counts as infinite beyond this negative power of the least number.
+_AS_IF_INFINITE = 0.125
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +83,9 @@ class Box(Space):
             visible = jnp.finfo(g.dtype).eps ** 0.5 * jnp.abs(point.fun).astype(g.dtype)
             g = jnp.where(g * (x - inside) > visible, jnp.nan, g)
             inward = jnp.where(x <= low, -1, jnp.where(x >= high, 1, g))
+            # Just inside, an infinite slope is merely huge, and would pass for a curvature.
+            huge = float(jnp.finfo(g.dtype).tiny) ** -_AS_IF_INFINITE
+            g = jnp.where(g * jnp.sign(x - inside) > huge, inward, g)
             return jnp.where(one_sided & ~jnp.isfinite(g) & ~_is_active(low, high, x, g), inward, g)
 
         return self._map(on_leaf, point.g, x, point.x)
