@@ -107,7 +107,8 @@ def _patience(plan: Plan, state: State) -> Array:
     if plan.stopping.gtol is None:
         return jnp.where(fruitless > 0, _PATIENCE // 2, plateau)
     plateau += 4 * jnp.minimum(vectors.count(state.x, jnp.int32), 100)
-    return jnp.where(fruitless > 1, _PATIENCE, plateau)
+    # Plain CG takes far longer to arrive, so its plateau is long, and it gets only one in vain.
+    return jnp.where(fruitless > int(plan.preconditioner.is_newton), _PATIENCE, plateau)
 
 
 def _settled(
