@@ -43,7 +43,10 @@ def test_callback_sees_each_iterate_once_and_changes_nothing(wrap, method):
     result = wrap(lambda x: jaxcg.solve(bowl, x, method, callback=seen.append))(X0)
     assert [it.nit for it in seen] == list(range(1, int(result.nit) + 1))
     np.testing.assert_allclose([it.fun for it in seen], [bowl(it.x) for it in seen], rtol=1e-14)
-    np.testing.assert_array_equal(seen[-1].x, result.x)
+    # The result is the last iterate, or a later trial that is as low to rounding, and flatter.
+    is_flatter = np.abs(result.jac).max() < np.abs(seen[-1].jac).max()
+    assert is_flatter or np.array_equal(seen[-1].x, result.x)
+    np.testing.assert_allclose(result.fun, seen[-1].fun, rtol=1e-15)
     assert result.nfev == jaxcg.solve(bowl, X0, method).nfev
 
 
