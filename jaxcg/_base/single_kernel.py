@@ -1,9 +1,9 @@
-"""On JAX 0.10, compiling small code as a single kernel, as later versions do by themselves.
+"""On JAX 0.10 and 0.11, compiling small code as a single kernel, as 0.12 does by itself.
 
 There XLA launches each scalar result as a kernel of its own, which for a cheap objective is nine
 tenths of the time. The mark is the one that XLA puts on its own small loops. It is not a stable
-interface, and XLA rejects marked code that calls a library. So it is used only on that version, and
-only for plain arithmetic on small arrays. Setting JAXCG_FUSE to 0 turns it off.
+interface, and XLA rejects marked code that calls a library. So it is used only on those versions,
+and only for plain arithmetic on small arrays. Setting JAXCG_FUSE to 0 turns it off.
 """
 
 import os
@@ -18,7 +18,7 @@ from jaxcg._base.xla import LIBRARY_SIZE, equations, is_at_most
 
 T = TypeVar("T")
 
-_IS_NEEDED = jax.__version_info__[:2] == (0, 10)
+_IS_NEEDED = jax.__version_info__[:2] in ((0, 10), (0, 11))
 # A kernel's compile time grows with the square of its loops. The solver's own number up to 20.
 _MOST_REDUCTIONS = 36
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
