@@ -1,4 +1,4 @@
-"""Many starts, solved in a fixed number of lanes: a lane that finishes takes the next start."""
+"""`multistart`: how many starts are laid out over devices, threads and lanes."""
 
 import dataclasses
 import functools
@@ -8,27 +8,34 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._api import watching
+from jaxcg._api import draining, watching
+from jaxcg._api.draining import Members
 from jaxcg._api.watching import Iterate, Watch
-from jaxcg._base import bar, shards, vectors
+from jaxcg._base import bar, batches, shards, threads, vectors
 from jaxcg._base.checks import is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import running
-from jaxcg._descent.records import State
+from jaxcg._problem import cache, rows
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
+from jaxcg._problem.traced import jaxprs_in
 from jaxcg._run import tasks
+from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Options, Task
+from jaxcg._run.tasks import Call, Options, Task
 from jaxcg.methods._record import Method
 
-# Refilling costs about a pass, and a lane that finishes idles for the rest of the round.
-_PASSES_PER_ROUND = 4
+# By default a device works on so many starts at once. On a CPU, the cache limits the lanes.
+_ON_ACCELERATOR, _LANES_ON_CPU, _IN_TURN = 16384, 256, 4096
+# Large starts get fewer, so that they hold at most so many numbers in all.
+_MOST_NUMBERS, _MOST_NUMBERS_ON_CPU = 2**26, 2**20
+# From Python, lanes get so many starts each in one call, since they idle at its end.
+_STARTS_PER_LANE = 8
+_UNWATCHED = Watch(None, False)
 
 
 class MultistartResult(NamedTuple):
@@ -46,16 +53,10 @@ class MultistartResult(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Layout:
-    lanes: int
+    batch_size: int
+    in_lanes: bool
     mesh: Any  # None on one device
     axes: tuple[str, ...]  # the mesh axes that split the starts
-
-
-class _Pool(NamedTuple):
-    states: State
-    owner: Array  # the start in each lane; past the last one once the lane has nothing to do
-    issued: Array
-    results: Result
 
 
 def multistart(
@@ -63,6 +64,7 @@ def multistart(
     starts: Any,
     method: Method | str = "auto",
     *,
+    in_axes: Any = None,
     batch_size: int | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
@@ -70,13 +72,15 @@ def multistart(
 ) -> MultistartResult:
     """Run `solve` from many starts, without letting slow ones hold up the rest.
 
-    Starts that are sharded over devices are solved where they lie. It works under `jit`.
+    Outside `jit` it uses every core. Sharded starts are solved on the devices that hold them.
 
     Args:
         f: The objective, as for `solve`.
         starts: A pytree like `x0` whose leaves share a first axis, one entry per start.
         method: As for `solve`.
-        batch_size: How many starts a device works on at once, which bounds its memory.
+        in_axes: As in `jax.vmap`, for `args`: the axis of each argument that has a row for each
+            start, or None for one that all share.
+        batch_size: How many starts a core or device works on at once, which bounds its memory.
         callback: As for `solve`; it sees the iterates of all starts, and stops one at a time.
         progress: Whether to show a bar of finished starts.
         **options: The other options of `solve`, shared by all starts.
@@ -89,30 +93,46 @@ def multistart(
     """
     starts, static = as_unknowns(starts, "starts")
     total = _count(starts)
-    if batch_size is None:
-        most = 256 if jax.default_backend() == "cpu" else 16384  # a CPU's cache sets its limit
-        batch_size = max(1, min(most, 4096 * most * total // vectors.dimension(starts)))
-    lanes, (mesh, axes) = static_count("batch_size", batch_size, 1), _placement(starts, total)
-    watch = watching.checked(callback, progress, static)
-
+    options["args"], data = rows.split(options.get("args", ()), in_axes, total)
+    watch, (mesh, axes) = watching.checked(callback, progress, static), _placement(starts, total)
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
-    call = tasks.prepare(
-        f, shards.vary(x0, shards.varying(starts)), static, method, False, **options
-    )
-    task, layout = call.task, _Layout(lanes, mesh, axes)
-    starts = shards.vary(starts, shards.varying(call.start))
-    if watch is None:
-        best, every = call_compiled(_multistart, task, starts, layout)
+    x0 = shards.vary(x0, shards.varying((starts, data)))
+    call = tasks.prepare(f, x0, static, method, False, **options)
+    task, members = call.task, shards.vary(Members(starts, data), shards.varying(call.start))
+
+    shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))
+    in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))
+    size = _usual_size(x0, data, in_lanes) if batch_size is None else batch_size
+    layout = _Layout(static_count("batch_size", size, 1), in_lanes, mesh, axes)
+    is_eager = not cache.is_staging() and is_plain_call(task, members)
+    if is_eager and callback is None and jax.default_backend() == "cpu":
+        every = _from_host(task, members, layout, progress)
+    elif watch is None:
+        every = call_compiled(_on_devices, task, members, layout)
     else:  # a cached program would keep the callback
-        best, every = watching.exactly_once(
-            functools.partial(_multistart, layout=layout, watch=watch), task, starts
-        )
-    # Apart, so that the NaN derivatives of failed members stay out of the best one's.
-    if is_traced(*jax.tree.leaves((call.objective, task.space))):
-        every = jax.vmap(lambda result: tasks.with_derivatives(call.objective, task.space, result))(
-            every
-        )
-    return MultistartResult(call.returned(best), call.combined(every))
+        run = functools.partial(_on_devices, layout=layout, watch=watch)
+        every = watching.exactly_once(run, task, members)
+    return _returned(call, every, members.rows)
+
+
+def _returned(call: Call, every: Result, data: list[Array]) -> MultistartResult:
+    """The best has its own derivatives, so that the NaN of failed members stay out of them."""
+
+    def differentiable(result: Result, row: list[Array]) -> Result:
+        return call.differentiable(result, call.objective.with_row(row))
+
+    best = differentiable(*call_compiled(_best, every, data))
+    if is_traced(*jax.tree.leaves((call.objective, call.task, data))):
+        every = jax.vmap(differentiable)(every, data)
+    return MultistartResult(call.combined(best), call.combined(every))
+
+
+def _usual_size(x0: Tree, data: list[Array], in_lanes: bool) -> int:
+    most, room = _LANES_ON_CPU if in_lanes else _IN_TURN, _MOST_NUMBERS_ON_CPU
+    if jax.default_backend() != "cpu":
+        most, room = _ON_ACCELERATOR, _MOST_NUMBERS
+    numbers = vectors.dimension(x0) + sum(math.prod(v.shape[1:]) for v in data)
+    return most if jax.export.is_symbolic_dim(numbers) else max(1, min(most, room // numbers))
 
 
 def _one_like(leaf: Array, whole: bool) -> Array:
@@ -132,7 +152,7 @@ def _count(starts: Tree) -> int:
             f"The leaves of starts must share a first (batch) axis, but {found}. Stack the starts "
             "along axis 0, and use jnp.broadcast_to for a leaf that they have in common."
         )
-    return int(counts.pop()[0])
+    return counts.pop()[0]
 
 
 def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
@@ -149,78 +169,75 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
     return (mesh, axes) if axes and total % devices == 0 else (None, ())
 
 
-def _multistart(
-    task: Task, starts: Tree, layout: _Layout, watch: Watch | None = None
-) -> MultistartResult:
-    def drain(task: Task, starts: Tree) -> Result:
-        return _drain(task, starts, layout.lanes, watch or Watch(None, False))
+def _on_devices(task: Task, members: Members, layout: _Layout, watch: Watch = _UNWATCHED) -> Result:
+    def drain(task: Task, members: Members) -> Result:
+        return _drain(task, layout, members, jnp.asarray(members.count(), jnp.int32), watch)
 
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
         specs = (PartitionSpec(), split)
         if layout.mesh.explicit_axes:
             places = (NamedSharding(layout.mesh, spec) for spec in specs)
-            task, starts = map(jax.sharding.reshard, (task, starts), places)
+            task, members = map(jax.sharding.reshard, (task, members), places)
         drain = jax.shard_map(
             drain, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    results = drain(*tasks.without_derivatives((task, starts)))
-    return MultistartResult(_best(results), results)
+    return drain(*tasks.without_derivatives((task, members)))
 
 
-def _drain(task: Task, starts: Tree, lanes: int, watch: Watch) -> Result:
-    """Solve all the starts on one device."""
-    total, objective = _count(starts), task.objective
-    plan = task.plan(jax.tree.map(lambda v: v[0], starts))
-
-    @jax.vmap
-    def begin(index: Array) -> State:
-        return task.begin(
-            jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), starts)
-        )[2]
-
-    @jax.vmap
-    def advance(before: State) -> State:
-        state = running.run(plan, objective, before, watching.due_after(watch, _PASSES_PER_ROUND))
-        return state if watch.callback is None else watching.consult(watch.callback, before, state)
-
-    @jax.vmap
-    def summarise(state: State) -> Result:
-        return dataclasses.replace(tasks.summarise(plan, state), state=None)
-
-    def one_round(pool: _Pool) -> _Pool:
-        states = advance(pool.states)
-        finished = states.done & (pool.owner < total)
-        slots = jnp.where(finished, pool.owner, total)
-        results = jax.tree.map(
-            lambda all_, new: all_.at[slots].set(new, mode="drop"), pool.results, summarise(states)
-        )
-        rank = jnp.cumsum(finished.astype(jnp.int32), dtype=jnp.int32)
-        owner = jnp.where(finished, pool.issued + rank - 1, pool.owner)
-        states = jax.vmap(optax.tree.where)(finished & (owner < total), begin(owner), states)
-        if watch.progress:
-            jax.debug.callback(_show, pool.issued - len(owner), rank[-1], total)
-        return _Pool(states, owner, pool.issued + rank[-1], results)
-
-    owner = jnp.arange(min(lanes, total), dtype=jnp.int32)
-    states = begin(owner)
-    empty = jax.tree.map(lambda v: jnp.broadcast_to(v[0], (total, *v.shape[1:])), summarise(states))
-    pool = _Pool(states, owner, jnp.int32(len(owner)), empty)
-    return shards.while_loop(lambda pool: (pool.owner < total).any(), one_round, pool).results
+def _drain(
+    task: Task, layout: _Layout, members: Members, count: Array, watch: Watch = _UNWATCHED
+) -> Result:
+    if layout.in_lanes:
+        return draining.in_lanes(task, members, count, watch, layout.batch_size)
+    return draining.in_turn(task, members, count, watch)
 
 
-def _show(earlier: Array, new: Array, total: int) -> None:
-    before, now, total = int(earlier), int(earlier) + int(new), int(total)
-    if 100 * now // total > 100 * before // total:
-        bar.draw(now / total, f"{now} of {total} starts", last=now == total)
+def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) -> Result:
+    """Python hands out the starts, so it can use threads, draw the bar and see Ctrl-C.
+
+    A start's result must not depend on the threads. So all run one program, and lanes always get
+    the same company.
+    """
+    total, on_host = (
+        members.count(),
+        jax.tree.map(lambda v: np.asarray(threads.as_plain(v)), members),
+    )
+    size = min(total, layout.batch_size * (_STARTS_PER_LANE if layout.in_lanes else 1))
+
+    def arguments(first: int, count: int) -> tuple[Any, ...]:
+        chunk = jax.tree.map(threads.typed_like, threads.chunk(on_host, first, size), members)
+        return task, layout, chunk, np.int32(count)
+
+    sample, is_double = arguments(0, 0), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    workers = min(threads.cores(), total) if batches.is_thread_safe(jaxprs_in(task)) else 1
+    program = cache.executable(_drain, *sample)
+
+    def solve(first: int, count: int) -> Result:
+        with jax.enable_x64(is_double):  # it may be set for the caller's thread alone
+            return program(*arguments(first, count))
+
+    def report(done: int) -> None:
+        if progress:
+            draining.show(done, total)
+
+    like, sizes = cache.shapes_of(_drain, *sample), (size if layout.in_lanes else 1, size)
+    try:
+        return threads.map_rows(solve, like, total, sizes, workers, report)
+    finally:
+        bar.close()
 
 
-def _best(results: Result) -> Result:
+def _best(results: Result, data: list[Array]) -> tuple[Result, list[Array]]:
+    """The best result, and its member's data."""
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
-    value = jnp.where(usable, results.fun, jnp.inf)
+    value, total = jnp.where(usable, results.fun, jnp.inf), usable.shape[0]
+    if jax.device_count() == 1:
+        index = jnp.argmin(value)
+        return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, 0, False), (results, data))
     # Masks and sums, not argmin and indexing, which would gather from other devices.
-    position = vectors.zeros_like(results.nit) + jnp.arange(len(value), dtype=jnp.int32)  # sharded
-    chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, len(value)))
+    position = vectors.zeros_like(results.nit) + jnp.arange(total, dtype=jnp.int32)  # sharded
+    chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, total))
 
     def pick(leaf: Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -231,4 +248,4 @@ def _best(results: Result) -> Result:
         )
         return jnp.sum(masked, axis=0).astype(leaf.dtype)
 
-    return jax.tree.map(pick, results)
+    return jax.tree.map(pick, (results, data))

@@ -15,20 +15,20 @@ from jaxcg._base import loops, xla
 
 T = TypeVar("T")
 
-# A product with a shared matrix of this many entries gains more from batching than lanes lose.
-_WORTH_SHARING = 10_000
+# A shared matrix of more entries leaves a core's cache. Then batching gains more than lanes lose.
+_WORTH_SHARING = 2**16
 _PRODUCTS = ("dot_general", "conv_general_dilated", "triangular_solve")
 
 
 def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[Any]) -> T:
     """`function(*arguments)`, which runs these `jaxprs` of the user's. It has no derivative."""
     leaves, structure = jax.tree.flatten(arguments)
-    if not _is_free_to_choose(leaves, jaxprs):
+    if loops.is_in_lanes() or not _is_free_to_choose(leaves, jaxprs):
         return function(*arguments)
     # The rule outlives this call, so it holds no array.
     fixed = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, int | float)}
     count = len(leaves)
-    multiplies = any(e.primitive.name in _PRODUCTS for j in jaxprs for e in xla.equations(j))
+    multiplies = _multiplies(jaxprs)
 
     def on_arrays(arrays: list[Any]) -> T:
         rest = iter(arrays)
@@ -53,7 +53,7 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[An
     def batch(size: int, batched: list[Any], arrays: list[Any]) -> tuple[T, Any]:
         own = {i: v for i, v in enumerate(arrays) if batched[0][i]}
         shared = [v for i, v in enumerate(arrays) if i not in own]
-        if multiplies and not all(xla.is_at_most(v.size, _WORTH_SHARING) for v in shared):
+        if multiplies and _has_large(shared):
             axes = [0 if i in own else None for i in range(len(arrays))]
             result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)
         else:
@@ -61,6 +61,25 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[An
         return result, jax.tree.map(lambda _: True, result)
 
     return single(arrays)
+
+
+def suits_lanes(shared: list[Any], jaxprs: list[Any]) -> bool:
+    """Whether solves that share these data are faster side by side than one after another."""
+    return jax.default_backend() != "cpu" or (_multiplies(jaxprs) and _has_large(shared))
+
+
+def is_thread_safe(jaxprs: list[Any]) -> bool:
+    """Whether they run none of the user's Python, and have no other effect."""
+    equations = (e for jaxpr in jaxprs for e in xla.equations(jaxpr))
+    return not any(e.effects or "callback" in e.primitive.name for e in equations)
+
+
+def _multiplies(jaxprs: list[Any]) -> bool:
+    return any(e.primitive.name in _PRODUCTS for j in jaxprs for e in xla.equations(j))
+
+
+def _has_large(arrays: list[Any]) -> bool:
+    return not all(xla.is_at_most(getattr(v, "size", 1), _WORTH_SHARING) for v in arrays)
 
 
 def _is_free_to_choose(leaves: list[Any], jaxprs: list[Any]) -> bool:

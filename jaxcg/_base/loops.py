@@ -36,6 +36,11 @@ def in_lanes() -> Iterator[None]:
         _in_lanes.reset(token)
 
 
+def is_in_lanes() -> bool:
+    """Whether that is known of the code that is being traced."""
+    return _in_lanes.get()
+
+
 def passes(
     goes_on: Callable[[T], Array],
     evaluate: Callable[[T], Any],
@@ -83,7 +88,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
     def on_cpu() -> list[Array]:
         is_small = all(xla.is_at_most(leaf.size, _CHEAP_TO_COPY) for leaf in old)
-        if _in_lanes.get():  # there a loop would hold more copies of large arrays
+        if is_in_lanes():  # there a loop would hold more copies of large arrays
             return in_place() if is_small else selected()
         # Under vmap along a mesh axis, JAX cannot batch the constants that a branch closes over.
         if is_small and jax.sharding.get_abstract_mesh().empty:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -13,7 +12,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._convergence import loop, resuming
 from jaxcg._descent.records import Plan, State
 from jaxcg._problem.objective import Objective, Point
-from jaxcg._problem.traced import Traced
+from jaxcg._problem.traced import jaxprs_in
 from jaxcg.methods._record import bundler_for
 
 NEVER = 2**31 - 1
@@ -44,8 +43,7 @@ def run(
     if plan.stopping.gtol is not None and state.check is not None:  # a gtol needs no check
         end = run(plan, objective, state._replace(check=None), pause, refresh)
         return end._replace(check=state.check)
-    parts = jax.tree.leaves((plan, objective), is_leaf=lambda node: isinstance(node, Traced))
-    jaxprs = [part.code.jaxpr for part in parts if isinstance(part, Traced)]
+    jaxprs = jaxprs_in((plan, objective))
     return batches.call(_on_bundles, (plan, objective, state, pause, refresh), jaxprs)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.traced import Code, Traced
+from jaxcg._problem.traced import Code, Traced, codes_in
 
 _MOST_PROGRAMS = 64
 # For each of the user's functions whose trace holds data, by its id: the latest trace's programs.
@@ -41,6 +41,14 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
         return _programs_for(arguments)(function, structure).eval_shape(leaves)
 
 
+def executable(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """The program of `call_compiled`, for other threads, which lack this one's settings of JAX."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with jax.disable_jit(False):
+        program = _programs_for(arguments)(function, structure).lower(leaves).compile()
+    return lambda *arguments: program(jax.tree.leaves(arguments))
+
+
 def own(function: Any, traced: Traced) -> None:
     """If the trace holds data, keep its programs only as long as the user keeps `function`."""
     owner, code = getattr(function, "__self__", function), traced.code
@@ -59,8 +67,7 @@ def own(function: Any, traced: Traced) -> None:
 def _programs_for(arguments: Any) -> Any:
     if not _owned:
         return _shared
-    parts = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
-    codes = [part.code for part in parts if isinstance(part, Traced)]
+    codes = codes_in(arguments)
     return next((programs for code, programs in [*_owned.values()] if code in codes), _shared)
 
 

@@ -17,6 +17,7 @@ from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, widen
 from jaxcg._problem import cache
 from jaxcg._problem.cost import Cost, estimate
+from jaxcg._problem.rows import Row
 from jaxcg._problem.traced import Traced, record, shareable
 
 _TRACING_ERRORS = (
@@ -55,6 +56,12 @@ class Objective:
     def is_plain(self) -> bool:
         """Whether an equal objective also has equal derivatives."""
         return getattr(self.traced.code.signature, "is_plain", False)
+
+    def with_row(self, row: list[Array]) -> "Objective":
+        """The objective with these data in place of each `Row`."""
+        constants = self.traced.constants
+        constants = [*constants[: len(constants) - len(row)], *row]
+        return dataclasses.replace(self, traced=Traced(self.traced.code, constants))
 
     def cost(self, x: Tree) -> Cost:
         """Of an evaluation at a point like `x`."""
@@ -132,11 +139,12 @@ def trace(
     # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
     # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
+    rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, Row)}
     with _explained("value_and_grad" if supplied else "f"):
         if data:
             with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):
-                return objectives(data)
-        return objectives({})
+                return objectives(data | rows)
+        return objectives(rows)
 
 
 def trace_preconditioner(

@@ -54,6 +54,17 @@ class Traced:
         return jax.tree.unflatten(code.structure, [*map(_as_array, outputs)])
 
 
+def codes_in(tree: Any) -> list[Code]:
+    """That of each traced function in a tree."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [part.code for part in parts if isinstance(part, Traced)]
+
+
+def jaxprs_in(tree: Any) -> list[Any]:
+    """Their traces."""
+    return [code.jaxpr for code in codes_in(tree)]
+
+
 def record(function: Callable[..., Any], data: list[Any], inputs: list[Any]) -> Traced:
     """`function(data, inputs)` just as JAX traces it, with `data` among its constants."""
     trace, shapes = jax.make_jaxpr(function, return_shape=True)(data, inputs)

@@ -40,15 +40,15 @@ def launch(
             call_compiled, _run, task, start, pause, None if is_point else int(doubt)
         )
         return loops.enclosed(run, tasks.point_of(start))
-    if is_point and not _is_plain_call(task, start):
+    if is_point and not is_plain_call(task, start):
         return call_compiled(_run, task, start, pause, None)
     if is_point:
         start, doubt = _placeholder(task, start), Doubt.UNSET
     return call_compiled(_run, task, start, pause or Pause(), int(doubt))
 
 
-def _is_plain_call(task: Task, x: Tree) -> bool:
-    """Whether nothing transforms or shards it, so that a placeholder has a state's own type."""
+def is_plain_call(task: Task, x: Tree) -> bool:
+    """Whether nothing transforms or shards it. Only then has a placeholder a state's type."""
     is_whole = jax.sharding.get_abstract_mesh().empty
     leaves = jax.tree.leaves((task, x))
     if is_traced(*leaves) or not is_whole:

@@ -21,6 +21,7 @@ from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem import derivatives
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Objectives, Point, trace
+from jaxcg._problem.rows import as_tuple
 from jaxcg._problem.spaces import as_space, check_start
 from jaxcg._problem.start import StaticParts, as_unknowns, partition
 from jaxcg._run.choice import PreconditionerArgument, Request, request
@@ -111,7 +112,16 @@ class Call(NamedTuple):
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the structure of the start."""
-        return self.combined(with_derivatives(self.objective, self.task.space, result))
+        return self.combined(self.differentiable(result, self.objective))
+
+    def differentiable(self, result: Result, objective: Objective) -> Result:
+        """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
+        space = self.task.space
+        if not is_traced(*jax.tree.leaves((objective, space))):
+            return result
+        if objective.is_plain:
+            return call_compiled(_with_derivatives, objective, space, result)
+        return _with_derivatives(objective, space, result)
 
     def combined(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""
@@ -159,11 +169,10 @@ def prepare(
     space = as_space(bounds, manifold, point_of(start), static)
     if refuse_start:
         check_start(space, manifold, point_of(start), static)
-    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
     def traced_at(start: Tree | State) -> Objectives:
-        return trace(f, point_of(start), args, has_aux, value_and_grad, static.around)
+        return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
 
     traced = traced_at(start)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
@@ -219,15 +228,6 @@ def summarise(plan: Plan, state: State) -> Result:
         state,
         plan.preconditioner.name,
     )
-
-
-def with_derivatives(objective: Objective, space: Space, result: Result) -> Result:
-    """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
-    if not is_traced(*jax.tree.leaves((objective, space))):
-        return result
-    if objective.is_plain:
-        return call_compiled(_with_derivatives, objective, space, result)
-    return _with_derivatives(objective, space, result)
 
 
 def _with_derivatives(objective: Objective, space: Space, result: Result) -> Result:

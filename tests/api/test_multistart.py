@@ -1,3 +1,7 @@
+import _thread
+import threading
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +10,7 @@ from helpers import bowl, rosenbrock
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._base import threads
 
 
 def log_well(x, a=2.0):
@@ -72,3 +77,96 @@ def test_callback_and_progress(capsys):
 def test_starts_need_a_common_batch_axis(starts):
     with pytest.raises(ValueError, match=r"starts must share a first \(batch\) axis.*Stack"):
         jaxcg.multistart(rosenbrock, starts)
+
+
+def line_misfit(p, t, data):
+    return jnp.sum((p[0] + p[1] * t - data["y"]) ** 2) * data["weight"]
+
+
+TIMES, ROWS = np.linspace(0, 1, 5), np.random.default_rng(0).normal(size=(7, 5))
+
+
+@pytest.mark.parametrize("transform", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_each_start_has_its_own_data(transform):
+    def run(y):
+        args, in_axes = (TIMES, {"y": y.T, "weight": 2.0}), (None, {"y": 1, "weight": None})
+        return jaxcg.multistart(line_misfit, np.zeros((7, 2)), args=args, in_axes=in_axes)
+
+    runs = transform(run)(ROWS)
+    np.testing.assert_allclose(runs.all.x, np.polyfit(TIMES, ROWS.T, 1)[::-1].T, atol=1e-8)
+    assert runs.best.fun == runs.all.fun.min()
+
+
+def test_derivatives_by_the_data_of_each_start():
+    def total(a):
+        runs = jaxcg.multistart(lambda x, a: (x - a) ** 2 + a, np.zeros(3), args=a, in_axes=0)
+        return runs.all.x.sum() + 10 * runs.best.x
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.array([2.0, 1, 3])), [1, 11, 1])
+
+
+def test_starts_that_share_a_large_design_get_their_own_answers():
+    rng = np.random.default_rng(0)
+    design, targets = rng.normal(size=(25_000, 3)), rng.normal(size=(21, 25_000))
+    runs = jaxcg.multistart(
+        lambda w, y: jnp.sum((design @ w - y) ** 2),
+        np.zeros((21, 3)),
+        args=(targets,),
+        in_axes=0,
+        batch_size=2,
+    )
+    np.testing.assert_allclose(runs.all.x, targets @ np.linalg.pinv(design).T, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("in_axes", "message"),
+    [
+        (
+            (None, {"y": 1, "weight": None}),
+            r"args\[1\]\['y'\], which has shape \(7, 5\).* 7 starts",
+        ),
+        ((None, 0), r"args\[1\]\['weight'\], which has shape \(\)"),
+        ((None, 0, 0), "in_axes must be an integer, None, or a tree"),
+    ],
+)
+def test_data_that_do_not_match_the_starts_are_named(in_axes, message):
+    args = (TIMES, {"y": ROWS, "weight": 2.0})
+    with pytest.raises(ValueError, match=message):
+        jaxcg.multistart(line_misfit, np.zeros((7, 2)), args=args, in_axes=in_axes)
+
+
+STARTS = np.random.default_rng(0).normal(size=(300, 2))
+
+
+def test_threads_change_no_result_and_show_their_progress(monkeypatch, capsys):
+    runs = []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
+        runs.append(jaxcg.multistart(rosenbrock, STARTS, progress=True))
+        assert "300 of 300 starts" in capsys.readouterr().err
+    chex.assert_trees_all_equal(*runs)
+    assert runs[0].all.success.all()
+
+
+@pytest.mark.default_precision
+def test_threads_keep_the_precision_of_the_caller():
+    with jax.enable_x64(True):
+        runs = jaxcg.multistart(rosenbrock, STARTS)
+    np.testing.assert_allclose(runs.all.x, 1, rtol=1e-8)
+
+
+def test_ctrl_c_ends_it(monkeypatch):
+    calls, chunk = [], threads.chunk
+
+    def interrupting(*arguments):
+        calls.append(threading.current_thread())
+        if len(calls) == 3:
+            _thread.interrupt_main()
+        return chunk(*arguments)
+
+    monkeypatch.setattr(threads, "chunk", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        jaxcg.multistart(rosenbrock, np.zeros((10**6, 2)), batch_size=300)
+    for thread in set(calls) - {threading.main_thread()}:
+        thread.join()
+    assert len(calls) < 10**6 / 300

@@ -8,7 +8,7 @@ import pytest
 import jaxcg
 
 
-@pytest.mark.parametrize("rows", [20, 4000], ids=["one after another", "in lanes"])
+@pytest.mark.parametrize("rows", [20, 25_000], ids=["one after another", "in lanes"])
 def test_regressions_that_share_a_design(rows):
     rng = np.random.default_rng(0)
     design, targets = rng.normal(size=(rows, 3)), rng.normal(size=(2, 3, rows))
