@@ -34,7 +34,7 @@ def largest(tree):
     return jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]))
 
 
-def optax_lbfgs(f, gtol=GTOL):
+def optax_lbfgs(f, gtol=GTOL, budget=BUDGET):
     """The loop of optax's own guide, which reuses the value and gradient from the search."""
 
     def run(x0, *args):
@@ -52,7 +52,7 @@ def optax_lbfgs(f, gtol=GTOL):
 
         def goes_on(carry):
             steps, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-            return (steps == 0) | ((carry[2] < BUDGET) & (largest(grad) > gtol))
+            return (steps == 0) | ((carry[2] < budget) & (largest(grad) > gtol))
 
         x, _, count = jax.lax.while_loop(goes_on, step, (x0, optimiser.init(x0), 1))
         return x, count
