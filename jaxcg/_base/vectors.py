@@ -36,6 +36,11 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(lambda v: _placed_like(jnp.zeros_like(v), v), tree)
 
 
+def ones_like(tree: Tree) -> Tree:
+    """A 1 for each real unknown, sharded like the tree."""
+    return entrywise(lambda v: _placed_like(jnp.ones_like(v), v), tree)
+
+
 def _placed_like(new: Array, model: Array) -> Array:
     return jnp.where(False, model, new) if any(jax.typeof(model).sharding.spec) else new
 
@@ -171,9 +176,9 @@ def scrambled(like: Tree) -> Tree:
             bits = (bits + xp.arange(length, dtype=np.uint32).reshape(shape)) * np.uint32(
                 0x9E3779B1
             )
-        bits = (bits ^ (bits >> 15)) * bits  # a multiplicative hash
-        uniform = bits.view(np.int32).astype(v.dtype) / 2.0**31
-        return _placed_like(jnp.asarray((uniform + xp.sign(uniform))[0]), v)
+        # The sizes step by the golden ratio, so that no two are alike. The signs are a hash.
+        size, mixed = 1 + bits.astype(v.dtype) / 2.0**32, (bits ^ (bits >> 15)) * bits
+        return _placed_like(jnp.asarray(xp.where(mixed >> 31 == 0, size, -size)[0]), v)
 
     seeds = itertools.count(1)
     return entrywise(lambda v: draw(v, next(seeds)), like)

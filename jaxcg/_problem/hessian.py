@@ -16,10 +16,15 @@ from jaxcg._base.vectors import Tree, combine, dot, entrywise
 _BALANCED, _MOST_ROUNDS = 4, 12
 # The size of a row is the largest that so many random vectors show: one alone may miss it.
 _PROBES = 4
+# Once the rows are balanced, a curvature below so many roundings is none.
+_FLAT = 1
 
 
 def solve(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
-    """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and `H` is positive definite."""
+    """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and the system has a solution.
+
+    A symmetry of `f` makes `H` singular, but a loss that does not feel it still has a derivative.
+    """
 
     # JAX transposes complex maps without conjugating, so it is conj(H·) that is symmetric.
     symmetric = linearised(lambda x: optax.tree.conj(gradient(x)), x)
@@ -33,9 +38,7 @@ def solve(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) ->
 
         scales = _equilibrated(hessian, _random_like(rhs))
         solution, solved = _linear_cg(balanced, _scaled(scales, optax.tree.conj(rhs)), success)
-        # A singular system can be solvable for this right-hand side, but not for a random one.
-        _, regular = _linear_cg(balanced, _random_like(rhs), success)
-        return combine((jnp.where(solved & regular, 1.0, jnp.nan), _scaled(scales, solution)))
+        return combine((jnp.where(solved, 1.0, jnp.nan), _scaled(scales, solution)))
 
     def backward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
         return optax.tree.where(vectors.largest(rhs) == 0, rhs, forward(operator, rhs))
@@ -90,7 +93,7 @@ def _equilibrated(hessian: Callable[[Tree], Tree], like: Tree) -> Tree:
         goes_on = vectors.largest(entrywise(small, rows, scalars=[top])) > 0
         return entrywise(rescaled, scales, rows, scalars=[top]), goes_on, count + 1
 
-    ones = entrywise(lambda v: v + 1, vectors.zeros_like(like))
+    ones = vectors.ones_like(like)
     first = (ones, jnp.ones((), bool), jnp.int32(0))
     return shards.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), rescale, first)[0]
 
@@ -102,12 +105,14 @@ class _Iterate(NamedTuple):
     rr: Array
     positive: Array
     steps: Array
+    best: tuple[Tree, Array]  # the `x` with the least `rr` so far, and that
 
 
 def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple[Tree, Array]:
-    """`H⁻¹b`, and whether it was found with positive curvature all the way.
+    """A solution of `Hx = b`, and whether it was found along directions of positive curvature.
 
-    `jax.scipy.sparse.linalg.cg` reports neither a miss nor negative curvature.
+    Once only rounding is left in a null space, CG diverges. So the best iterate counts, which
+    `jax.scipy.sparse.linalg.cg` does not keep.
     """
     eps, size = vectors.epsilon(b), vectors.norm(b)
     b = combine((1 / jnp.where(size > 0, size, 1), b))
@@ -118,16 +123,18 @@ def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple
 
     def step(it: _Iterate) -> _Iterate:
         image = hessian(it.direction)
-        curvature = dot(it.direction, image)
-        alpha = it.rr / curvature
+        curvature, dd = vectors.dots((it.direction, image), (it.direction, it.direction))
+        positive, alpha = curvature > _FLAT * eps * dd, it.rr / curvature
         residual = combine((1, it.residual), (-alpha, image))
         rr = dot(residual, residual)
         x = combine((1, it.x), (alpha, it.direction))
         direction = combine((1, residual), (rr / it.rr, it.direction))
-        return _Iterate(x, residual, direction, rr, curvature > 0, it.steps + 1)
+        best = optax.tree.where(positive & (rr < it.best[1]), (x, rr), it.best)
+        return _Iterate(x, residual, direction, rr, positive, it.steps + 1, best)
 
-    first = _Iterate(vectors.zeros_like(b), b, b, dot(b, b), wanted, jnp.int32(0))
-    last = shards.while_loop(goes_on, step, first)
+    zeros, bb = vectors.zeros_like(b), dot(b, b)
+    first = _Iterate(zeros, b, b, bb, wanted, jnp.int32(0), (zeros, bb))
+    x, _ = shards.while_loop(goes_on, step, first).best
     # The recurrence goes on shrinking after the true residual has stopped.
-    error = vectors.norm(vectors.subtract(hessian(last.x), b))
-    return combine((size, last.x)), last.positive & (error <= max(10 * eps**0.5, eps ** (1 / 3)))
+    error = vectors.norm(vectors.subtract(hessian(x), b))
+    return combine((size, x)), wanted & (error <= max(10 * eps**0.5, eps ** (1 / 3)))

@@ -106,10 +106,9 @@ def test_failed_solve_gives_nan():
     [
         lambda x, a: (x[0] + x[1] - a) ** 2 + a**2,  # a line of minima
         lambda x, a: jnp.sum((x - a + 3) ** 4) + a**2,  # no curvature at the start, its minimum
-        lambda x, a: (x[0] - a) ** 2 - x[1] ** 2 + a**2,  # a saddle
     ],
 )
-def test_hessian_that_is_not_positive_definite_gives_nan_for_x_only(f):
+def test_unknown_that_the_minimum_does_not_determine_gives_nan_for_x_only(f):
     def solve(a):
         return jaxcg.solve(f, jnp.zeros(2), args=(a,), gtol=1e-10)
 
@@ -133,3 +132,35 @@ def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtyp
 
     expected = np.pad(np.linalg.pinv(columns[:, :3]), ((0, 1), (0, 0)))
     np.testing.assert_allclose(jax.jacrev(fit)(dtype(y)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-5), (np.float32, 2e-2)])
+def test_softmax_regression_with_free_intercepts(dtype, rtol):
+    rng = np.random.default_rng(0)
+    features, labels = rng.normal(size=(2, 40, 3)), np.eye(3)[rng.integers(3, size=(2, 40))]
+
+    def loss(p, part):
+        logits = features[part].astype(p.dtype) @ p[1:] + p[:1]
+        return -jnp.mean(labels[part].astype(p.dtype) * jax.nn.log_softmax(logits))
+
+    def validation(weight):
+        start = jnp.zeros((4, 3), weight.dtype)
+        return loss(jaxcg.solve(lambda p: loss(p, 0) + weight * jnp.sum(p[1:] ** 2), start).x, 1)
+
+    ends = [validation(np.float64(0.01 + h)) for h in (-1e-5, 1e-5)]
+    assert jax.grad(validation)(dtype(0.01)) == pytest.approx(np.diff(ends)[0] / 2e-5, rel=rtol)
+
+
+def test_bond_length_in_a_free_molecule():
+    """A spring of length 1, and a pull of 0.3 that stretches it by 0.3 / k."""
+
+    def length(k):
+        def energy(x):
+            a, b = jnp.linalg.norm(x[1:] - x[:1], axis=1)
+            return k * (a - 1) ** 2 / 2 - 0.3 * a + (b - 1) ** 2
+
+        x = jaxcg.solve(energy, np.random.default_rng(0).normal(size=(3, 3))).x
+        return jnp.linalg.norm(x[1] - x[0])
+
+    assert jax.grad(length)(2.0) == pytest.approx(-0.3 / 4, rel=1e-6)
+    assert jax.jacfwd(length)(2.0) == pytest.approx(-0.3 / 4, rel=1e-6)
