@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import importlib
 import inspect
 import multiprocessing
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -200,7 +202,8 @@ def _as_sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_number(bound: Any, infinity: float) -> float:
-    return infinity if bound is None else np.asarray(bound, float).item()
+    number = np.nan if bound is None else np.asarray(bound, float).item()
+    return infinity if np.isnan(number) else number
 
 
 def _with_search(method: Method, c1: float | None, c2: float | None, maxls: int | None) -> Method:
@@ -265,8 +268,12 @@ def _point_fields(state: State) -> dict[str, Any]:
 
 
 def _call_back(callback: Callable[..., Any], intermediate: Any) -> None:
+    # From Python 3.14 on, a signature would evaluate annotations, whose names may be undefined.
+    lazy: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        lazy["annotation_format"] = importlib.import_module("annotationlib").Format.STRING
     try:
-        names = set(inspect.signature(callback).parameters)
+        names = set(inspect.signature(callback, **lazy).parameters)
     except ValueError:  # some built-in functions have no signature
         names = set()
     if names == {"intermediate_result"}:

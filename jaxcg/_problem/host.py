@@ -45,8 +45,11 @@ class HostObjective:
 
     def _values(self, points: list[np.ndarray]) -> np.ndarray:
         self.calls += len(points)
-        mapper = self.mapper if len(points) > 1 else map
-        values = [*map(np.asarray, mapper(functools.partial(_call, self.fun, self.args), points))]
+        call = functools.partial(_call, self.fun, self.args)
+        # `map` would take a StopIteration from `fun` for the end of the points.
+        is_serial = self.mapper is map or len(points) == 1
+        outputs = [call(point) for point in points] if is_serial else self.mapper(call, points)
+        values = [np.asarray(output) for output in outputs]
         for value in values:
             if value.size != 1 or np.iscomplexobj(value) > np.iscomplexobj(points[0]):
                 raise ValueError(

@@ -205,3 +205,17 @@ def test_lbfgsbs_other_options():
 
     mixed = solve(jac=rosen_der, bounds=[(None, np.array([0.5])), (np.array([-1]), 2), (0, 1)])
     assert mixed.success and mixed.x[0] == 0.5
+
+
+def test_stop_iteration_from_fun_reaches_the_caller():
+    def fun(x):
+        raise StopIteration("mine")
+
+    with pytest.raises(StopIteration, match="mine"):
+        minimize(fun, X0, method=jaxcg.scipy_method())
+
+
+def test_nan_stands_for_no_bound():
+    bounds = [(np.nan, np.nan), (None, np.nan), (np.nan, 5)]
+    result = minimize(rosen, X0, jac=rosen_der, bounds=bounds, method=jaxcg.scipy_method())
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
