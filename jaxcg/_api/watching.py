@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import bar, shards, vectors
+from jaxcg._base import bar, shards, threads, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
@@ -140,14 +140,39 @@ def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:
 def consult(callback: Callable[[Iterate], Any], before: State, state: State) -> State:
     """Show a new iterate to the callback from compiled code, and stop if it asks."""
 
-    # Under vmap this also runs for members with nothing new, so the host is told.
-    def on_host(is_new: Array, iterate: Iterate) -> np.bool_:
-        return np.bool_(bool(is_new) and _wants_stop(callback, iterate))
+    leaves, structure = jax.tree.flatten(_iterate(state))
+    models = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    answer = jax.ShapeDtypeStruct((), np.bool_)
+    # Under vmap it gets all members, also those with nothing new.
+    def on_host(is_new: Array, words: list[Array]) -> np.ndarray:
+        stops = np.zeros(is_new.shape, np.bool_)
+        with jax.enable_x64(is_double):
+            for member in map(tuple, np.argwhere(np.asarray(is_new))):
+                own = (np.asarray(v)[member] for v in words)
+                iterate = jax.tree.unflatten(structure, map(_from_words, own, models))
+                stops[member] = _wants_stop(callback, iterate)
+        return stops
+
+    answer, words = jax.ShapeDtypeStruct((), np.bool_), [*map(_as_words, leaves)]
     is_new = state.nit > before.nit
-    stop = jax.pure_callback(on_host, answer, is_new, _iterate(state), vmap_method="sequential")
+    stop = jax.pure_callback(on_host, answer, is_new, words, vmap_method="broadcast_all")
     return state._replace(status=jnp.where(stop & ~state.done, int(Status.STOPPED), state.status))
+
+
+def _as_words(leaf: Array) -> Array:
+    """64-bit numbers as pairs of words. XLA's thread would cut them, if x64 is on only in ours."""
+    leaf = threads.as_plain(leaf)
+    if leaf.dtype.itemsize < 8 or leaf.dtype == np.complex64 or jax.default_backend() == "tpu":
+        return leaf
+    real = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf
+    return jax.lax.bitcast_convert_type(real, np.uint32)
+
+
+def _from_words(words: np.ndarray, model: jax.ShapeDtypeStruct) -> Array:
+    if not jnp.issubdtype(model.dtype, jax.dtypes.prng_key):
+        words = words.ravel().view(model.dtype).reshape(model.shape)
+    return threads.typed_like(words, model)
 
 
 def _first_passes(watch: Watch) -> int:

@@ -108,3 +108,18 @@ jaxcg.solve(f, jnp.zeros(300_000), progress=True)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.default_precision
+def test_callback_gets_doubles_where_only_a_context_allows_them():
+    seen = []
+
+    def run(x0):
+        return jaxcg.solve(
+            lambda x: jnp.sum(jnp.cosh(x - 1 / 3)), x0, callback=seen.append, maxiter=1
+        )
+
+    with jax.enable_x64(True):
+        result = jax.jit(run)(np.zeros(1000))
+        assert result.nit == len(seen) == 1 and seen[0].x.dtype == np.float64
+        np.testing.assert_allclose(seen[0].x, result.x, rtol=1e-6)
