@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         LINE_SEARCH_FAILED: No step met the conditions: `f` is not smooth, or its gradient is wrong.
         PRECISION_LIMIT: Rounding or noise allows no more progress, and the rule is not met.
         NONFINITE_START: The start, its value or its gradient cannot be used.
-        UNBOUNDED: `f` fell until it was about to overflow.
+        UNBOUNDED: `f` fell until it was about to overflow, or `x` was too large to resolve it.
         STOPPED: The callback ended it.
     """
 
@@ -37,6 +37,7 @@ def code(status: Status) -> np.int32:
     return np.int32(status)
 
 
+_SPLIT = "For abs(x), solve for u and v with x = u - v and bounds u, v >= 0, and write u + v."
 _MESSAGES = {
     Status.CONVERGED: (
         "Converged: the stopping rule is met. For more digits, try {x64}a small gtol."
@@ -52,13 +53,13 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "No step met the line search's conditions, even along the gradient. f may have a kink, a "
         "jump or the edge of its domain here, or a supplied gradient may be wrong. Try smoothing "
-        "f, and check its gradient. If f is finite only in a box, bounds must keep x inside it. "
-        "Very noisy values do this too.{products}"
+        "f, and check its gradient. " + _SPLIT + " If f is finite only in a box, bounds must keep "
+        "x inside it. Very noisy values do this too.{products}"
     ),
     Status.PRECISION_LIMIT: (
-        "Noise in f stopped all progress before the stopping rule was met. Try {x64}a larger gtol. "
-        "Data centred near 0, and a tight tolerance for any solver inside f, lower the "
-        "noise. A kink in f can also stop a run here.{products}"
+        "Noise in f, or a kink, stopped all progress before the stopping rule was met. Try "
+        "{x64}a larger gtol if you gave one. Data centred near 0, and a tight tolerance for any "
+        "solver inside f, lower the noise. f must be smooth. " + _SPLIT + "{products}"
     ),
     Status.NONFINITE_START: (
         "x0, f(x0) or the gradient there is NaN or infinite, the bounds cross, or x0 cannot be "
