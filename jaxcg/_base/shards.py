@@ -24,6 +24,20 @@ def vary(tree: Any, axes: frozenset[str]) -> Any:
     return jax.tree.map(on_leaf, tree) if axes else tree
 
 
+def automatically(function: Any, first: Any, *rest: Any) -> Any:
+    """`function(first, *rest)`, with XLA to shard what explicit axes would need annotations for.
+
+    Its result is like `first`, or is small.
+    """
+    sharding = jax.typeof(first).sharding
+    if not any(sharding.spec):
+        return function(first, *rest)
+    plain = (jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (first, *rest))
+    is_alike = jax.eval_shape(lambda *v: function(*v), *plain).shape == first.shape
+    placed = sharding if is_alike else sharding.update(spec=jax.P())
+    return jax.sharding.auto_axes(lambda *v: function(*v), out_sharding=placed)(first, *rest)
+
+
 def while_loop(goes_on: Any, advance: Any, first: Any) -> Any:
     """`lax.while_loop`, with all of its state varying as any of it does at first."""
     axes = varying(first)

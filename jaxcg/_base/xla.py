@@ -83,10 +83,20 @@ def suits_a_product(rows: Array) -> bool:
     return not is_at_most(rows.size, LIBRARY_SIZE) and jax.device_count() == 1
 
 
+def as_rows(v: Array) -> Array:
+    """The square matrix whose rows are all `v`. Indexing with None would take two operations."""
+    return lax.broadcast_in_dim(v, 2 * v.shape, (1,))
+
+
+def as_columns(v: Array) -> Array:
+    """Its transpose."""
+    return lax.broadcast_in_dim(v, 2 * v.shape, (0,))
+
+
 def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:
     """`matrix @ column` for each column, at full precision. The matrix is symmetric."""
     if matrix.size <= LIBRARY_SIZE:
-        return reduce([matrix * v[None, :] for v in columns], axes=[1])
+        return reduce([matrix * as_rows(v) for v in columns], axes=[1])
     # A single product reads the matrix only once, but goes to a library that wakes threads.
     if matrix.size <= _WORTH_THREADS:
         return [jnp.dot(matrix, v, precision=lax.Precision.HIGHEST) for v in columns]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg._base import loops, vectors, xla
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import probes, stalls
+from jaxcg._convergence import probes, release, stalls
 from jaxcg._convergence.probes import DESCENDING, Checking
 from jaxcg._descent import directions, restarts, tolerances
 from jaxcg._descent.endings import Ending
@@ -20,6 +20,7 @@ from jaxcg._descent.records import History, Plan, Progress, Stalls, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._problem.objective import Point
 from jaxcg._space.box import Box, Inside
+from jaxcg._space.charts import box_of
 from jaxcg._wolfe import search as wolfe
 
 
@@ -34,6 +35,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
     zero, count, no = lax.optimization_barrier(constants)
     column, far = jnp.zeros(history, dtype), zero + wolfe.largest_float(zero)
     first = jnp.where(admitted, zero, jnp.nan) if plan.space.is_constrained else zero
+    square = zero if plan.stopping.gtol is not None else vectors.dot(x, x)
     return State(
         x=x0,
         fun=zero.astype(like.fun.dtype),
@@ -48,7 +50,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         line=directions.blank(plan.method, x, zero)._replace(f0=zero, f=zero),
         learned=plan.preconditioner.blank(x, with_diagonal=True),
         search=wolfe.start(zero),
-        progress=Progress(first, zero, zero, zero, count, count, no, no),
+        progress=Progress(first, zero, square, zero, zero, count, count, no, no),
         stalls=Stalls(far, far, count, count, zero),
         check=Checking(count, count, zero, count, count, no, zero, no),
         history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
@@ -62,14 +64,11 @@ def trial_point(plan: Plan, state: State) -> Tree:
 
 def one_pass(plan: Plan, state: State, x: Tree, evaluated: Point) -> State:
     """The state after the evaluation for the trial point `x`."""
-    tol, no = tolerances.of(state), jnp.zeros((), bool)
+    tol, no = tolerances.of(plan, state), jnp.zeros((), bool)
     state = state._replace(nfev=state.nfev + 1)
 
     def descending(carry: tuple[State, Ending]) -> tuple[State, Ending]:
         return _descend(plan, carry[0], tol, x, evaluated)
-
-    def checking(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return probes.advance(plan, *_in_space(plan, carry[0], x, evaluated), tol)
 
     if plan.stopping.gtol is not None:
         state, ending = _descend(plan, state, tol, x, evaluated)
@@ -78,13 +77,35 @@ def one_pass(plan: Plan, state: State, x: Tree, evaluated: Point) -> State:
     else:
         is_probe = is_checking(state)
         state, ending = loops.when(~is_probe, descending, (state, Ending(no, no)))
-        state, kinked = loops.when(is_probe, checking, (state, no))
+        state, kinked = _check(plan, state, tol, (x, evaluated), is_probe)
         begins = ending.stalled | kinked
         if plan.preconditioner.name == "none":
             begins |= ~(is_probe | state.done) & probes.is_overdue(state)
-        state = loops.when(begins, lambda now: probes.begin(plan, now, tol), state)
+        state = loops.when(begins, lambda now: _begin_check(plan, now, tol), state)
         afresh = ending.restarts & ~begins
     return loops.when(afresh, lambda now: restarts.restarted(plan, now), state)
+
+
+def _begin_check(plan: Plan, state: State, tol: Tolerances) -> State:
+    state, box = probes.begin(plan, state, tol), box_of(plan.space)
+    return state if box is None else release.inserted(plan, box, state, tol)
+
+
+def _check(
+    plan: Plan, state: State, tol: Tolerances, evaluated: tuple[Tree, Point], is_probe: Array
+) -> tuple[State, Array]:
+    """The state after a probe, and whether that has shown a kink."""
+
+    def checking(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return probes.advance(plan, *_in_space(plan, carry[0], *evaluated), tol)
+
+    def releasing(now: State) -> State:
+        return release.advance(plan, *_in_space(plan, now, *evaluated))
+
+    if box_of(plan.space) is not None:
+        releases = is_probe & (state.check.stage == probes.RELEASE)
+        state, is_probe = loops.when(releases, releasing, state), is_probe & ~releases
+    return loops.when(is_probe, checking, (state, jnp.zeros((), bool)))
 
 
 def _descend(

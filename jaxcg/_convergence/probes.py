@@ -3,6 +3,7 @@
 A preconditioner that undervalues some unknown makes a run look finished when it is not, and so does
 a saddle. So a descent that has stalled is followed by these stages at its best point:
 
+    RELEASE  in a box, a step off the bounds (`release.py`)
     NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
     BY_SIZE  linear CG, with each unknown scaled by its size
     MOVE     a small step in a pseudo-random direction
@@ -35,7 +36,7 @@ from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 
 # PENDING marks a migrated state, whose check must be made again.
-DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN = np.arange(6, dtype=np.int32)
+DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE = np.arange(7, dtype=np.int32)
 
 # So many checks in a row without progress end a run.
 _MOST_FRUITLESS = 8
@@ -49,8 +50,8 @@ _MOST_RESIZES = 5
 # even a bad condition number could make the rest count.
 _LEAST_GAIN = 1e-6
 # Linear CG takes at most so many steps, and more after a long run. Up to the second number of
-# unknowns, it can afford one for each.
-_FEWEST_STEPS, _FEW_UNKNOWNS = 6, 16
+# unknowns, it can afford to be complete.
+_USUAL_STEPS, _FEW_UNKNOWNS = 6, 32
 # The share of the move that CG starts from raises f by this many times the noise. Where there is
 # next to none, the second share of a probe's change of f stands in for it.
 _MOVE_HEIGHT, _FINEST = 3, 1e-9
@@ -95,6 +96,7 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
+    failure = jnp.where(stalls.has_vanished(state, record), code(Status.CONVERGED), failure)
     status = jnp.where(blocked | (record.fruitless > _MOST_FRUITLESS), failure, state.status)
     own = own._replace(noisy=noisy)
     return at_noise(plan, state._replace(stalls=record, status=status, check=own))
@@ -105,7 +107,7 @@ def at_noise(plan: Plan, state: State) -> State:
     x, gradient = restarts.best_point(plan, state)
     own = state.check._replace(stage=jnp.asarray(NOISE), began=state.nfev)
     d = plan.space.free(x, gradient, trials.spacing(plan.space, x, state.x))
-    return _probing(state._replace(origin=x, check=own), d, jnp.full_like(own.aim, _LAST_BITS))
+    return probing(state._replace(origin=x, check=own), d, jnp.full_like(own.aim, _LAST_BITS))
 
 
 def advance(
@@ -116,7 +118,8 @@ def advance(
     centre = _centre(plan, state)
     reached = vectors.widen(vectors.cast_like(point.x, state.x))
     s = space.displacement(centre.x, reached, state.line.d, h)
-    y = vectors.subtract(space.reduced(point.x, gradient), centre.g)
+    gradient = space.carried_back(centre.x, state.line.d, h, space.reduced(point.x, gradient))
+    y = vectors.subtract(gradient, centre.g)
     y = space.free(centre.x, centre.gradient, y)
     probe = check.probe(centre.g, s, y, (point.fun - state.fun).astype(h.dtype))
 
@@ -168,11 +171,10 @@ def _believed(
     total = jnp.where(afresh, 0.0, own.fall + fall)
     found = is_lower | (total > noise) | (~measures & (probe.bend < -noise))
     steps = jnp.where(afresh, np.int32(0), own.steps + 1)
-    # The first step gains little in any case, since the descent has just ended in its direction.
-    gains = (gain > _LEAST_GAIN * least_fall) | (steps < 2)
+    gains = (gain > _LEAST_GAIN * least_fall) | (steps < _fewest_steps(state, returns))
     goes_on = afresh | (gains & (probe.bend > 0) & (steps < _most_steps(state)))
 
-    energy = aim / vectors.number(vectors.dimension(centre.x), aim.dtype)
+    energy = jnp.minimum(aim, goal) / vectors.number(vectors.dimension(centre.x), aim.dtype)
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
     entries = optax.tree.where(returns, scaling.by_curvature, scaling.by_size)
     z = _preconditioned(plan, state, centre, entries, residual)
@@ -186,10 +188,12 @@ def _believed(
     # What follows is linear CG's next step, or else the move, unless the check has ended.
     stage = jnp.where(goes_on, jnp.where(returns, RETURN, BY_SIZE), MOVE)
     own = own._replace(stage=jnp.where(found, DESCENDING, stage), fall=total, steps=steps, aim=aim)
-    status = jnp.where(returns & ~(goes_on | found), code(Status.CONVERGED), state.status)
+    escaped = stalls.has_escaped(plan, state, tol, centre.x, centre.g)
+    verdict = jnp.where(escaped, code(Status.UNBOUNDED), code(Status.CONVERGED))
+    status = jnp.where(returns & ~(goes_on | found), verdict, state.status)
     d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
     line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
-    state = _probing(state._replace(status=status, line=line, check=own), d, step)
+    state = probing(state._replace(status=status, line=line, check=own), d, step)
 
     def descend(state: State) -> State:
         way_down = combine((jnp.where(is_lower & ~(a > 1), 1.0, a), probe.s))
@@ -230,7 +234,8 @@ def _preconditioned(plan: Plan, state: State, centre: _Centre, entries: Tree, r:
     return plan.space.free(centre.x, centre.gradient, z)
 
 
-def _probing(state: State, d: Tree, step: Array) -> State:
+def probing(state: State, d: Tree, step: Array) -> State:
+    """The state whose next evaluation is a new probe, this multiple of `d`."""
     own = state.check._replace(resizes=jnp.zeros_like(state.nit), was_kinked=jnp.zeros((), bool))
     line, search = state.line._replace(d=d), state.search._replace(step=step)
     return state._replace(line=line, search=search, check=own)
@@ -244,9 +249,21 @@ def _scattered(plan: Plan, centre: _Centre, lengths: Tree) -> Tree:
     return d if inward is d else jax.tree.map(lambda v, kept: 2 * kept - v, d, inward)
 
 
-def _most_steps(state: State) -> Array:
-    """Rounding spoils conjugacy, so a long run's check may take more than `n`."""
+def _fewest_steps(state: State, returns: Array) -> Array | int:
+    """The first gains little in any case, since the descent has just ended in its direction.
+
+    An unknown that has never moved may be so undervalued that its turn comes last.
+    """
     n = vectors.dimension(state.x)
-    least = max(n + 1, _FEWEST_STEPS) if xla.is_at_most(n, _FEW_UNKNOWNS) else _FEWEST_STEPS
-    paced = least + lax.div(state.check.began, jnp.int32(PACE))
+    return (
+        jnp.where(returns, np.int32(n + 1), np.int32(2)) if xla.is_at_most(n, _FEW_UNKNOWNS) else 2
+    )
+
+
+def _most_steps(state: State) -> Array | int:
+    """Rounding spoils conjugacy, so a complete check takes up to three times `n`."""
+    n = vectors.dimension(state.x)
+    if xla.is_at_most(n, _FEW_UNKNOWNS):
+        return 3 * n
+    paced = _USUAL_STEPS + lax.div(state.check.began, jnp.int32(PACE))
     return jnp.minimum(paced, 3 * n) if xla.is_at_most(n, 10**8) else paced

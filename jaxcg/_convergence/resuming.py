@@ -60,7 +60,7 @@ def refreshed(plan: Plan, state: State, point: Point, rechecks: Array) -> State:
     the same one as a minimum, so a run that `rechecks` repeats its last check too, which leaves
     an unchanged problem exactly where it was.
     """
-    space, tol = plan.space, tolerances.of(state)
+    space, tol = plan.space, tolerances.of(plan, state)
     jac = vectors.cast_like(optax.tree.conj(point.g), state.x)
     fresh = state._replace(fun=point.fun, jac=jac, aux=point.aux)
     pairs = zip(*(jax.tree.leaves((s.fun, s.jac)) for s in (state, fresh)), strict=True)

@@ -5,8 +5,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcg._base import vectors, xla
 from jaxcg._base.status import Status, code
-from jaxcg._base.vectors import Tree, combine
+from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._descent import restarts, tolerances, trials
 from jaxcg._descent.endings import FLATTER
 from jaxcg._descent.records import Plan, Stalls, State
@@ -22,6 +23,14 @@ _GROWTH = 4
 _JUMP = 25
 # A gradient that has fallen by less than this power of ε is at a kink, or is wrong.
 _STEEP = 0.25
+# A value within this many times its noise of 0 cannot be told from 0.
+_AS_IF_ZERO = 16
+# In a valley with no bottom, x·x grows by more than the first factor, and Σ|xᵢgᵢ| stays above the
+# second share of the span of f. At a minimum that share is about √(ε κ), for the condition κ.
+_FAR_AWAY, _STILL_FALLING = 1e4, 0.25
+# In single precision, more unknowns than this can have a condition number beyond 1/ε and a minimum.
+# There only x·g tells, whose terms cancel at a minimum. So it counts this many times as much.
+_MANY, _SIGNED = 100, 25
 
 
 def counted(state: State, tol: Tolerances, missed: Array, flatter: Array | None = None) -> Stalls:
@@ -59,11 +68,30 @@ def is_blocked(state: State, tol: Tolerances) -> Array:
     return is_later & (state.line.alpha == 0) & (excess > jump(tol))
 
 
+def has_vanished(state: State, record: Stalls) -> Array:
+    """Whether `f` and its gradient have both gone to 0, where probes find only rounding."""
+    is_zero = jnp.abs(state.fun).astype(record.noise.dtype) < _AS_IF_ZERO * record.noise
+    return is_zero & _has_flattened(state)
+
+
+def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
+    """Whether `x` has grown until its rounding hides the slope. Such noise proves nothing."""
+    x = plan.space.flat_part(x)
+    if vectors.epsilon(x) < np.finfo(np.float32).eps or xla.is_at_most(vectors.dimension(x), _MANY):
+        is_falling = state.sensitivity > _STILL_FALLING * vectors.epsilon(state.x) * tol.span
+    else:
+        is_falling = _SIGNED * (jnp.abs(dot(x, g)) + tol.noise) > _STILL_FALLING * tol.span
+    return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)
+
+
 def _is_steep(state: State, tol: Tolerances) -> Array:
     """Whether the gradient is far too large for rounding, beside its first value and beside `f`."""
-    eps, value = tolerances.epsilon_of(state), jnp.abs(state.fun).astype(state.gnorm.dtype)
-    has_stayed = state.gnorm > eps**_STEEP * state.progress.first_gnorm
-    return has_stayed & (state.sensitivity > eps ** (1 + _STEEP) * (value + tol.fallen))
+    least = tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span
+    return ~_has_flattened(state) & (state.sensitivity > least)
+
+
+def _has_flattened(state: State) -> Array:
+    return state.gnorm < tolerances.epsilon_of(state) ** _STEEP * state.progress.first_gnorm
 
 
 def scalings_at(
@@ -71,7 +99,7 @@ def scalings_at(
 ) -> Scalings:
     """Those at the best point, for moves that raise `f` by about `energy` each."""
     scale, yy = state.line.scale, state.learned.diagonal.yy
-    span = tol.fallen + jnp.abs(state.fun.astype(scale.dtype)) + energy
+    span = tol.span + energy
     size, spacing = plan.space.magnitude(x), trials.spacing(plan.space, x, state.x)
     return scalings.at(size, spacing, yy, combine((scale, g)), scale * span, scale * energy)
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -56,7 +57,7 @@ def is_in_range(line: MethodState, size: Array) -> Array:
 def safe_scale(line: MethodState, size: Array) -> Array:
     """A power of two that keeps a gradient in range. It stays as it was for as long as it can."""
     top = _top_exponent(line)
-    exponent = clip(jnp.round(jnp.log2(size)), 8.0 - top, top - 8.0)
+    exponent = clip(jnp.floor(jnp.log2(size)), 8.0 - top, top - 8.0)
     # Unlike exp2, pow is exact here, and gradients must scale without rounding.
     return jnp.where(is_in_range(line, size), line.scale, 0.5**exponent)
 
@@ -169,7 +170,7 @@ def _downhill(
     steepest, slope = _feasible(space, x, gradient, combine((-1, z)), -line.gg)
     return line._replace(
         d=optax.tree.where(keep, d, steepest),
-        age=jnp.where(keep, line.age, 0),
+        age=jnp.where(keep, line.age, np.int32(0)),
         gg=jnp.where(keep, line.gg, -slope),
         gd=jnp.where(keep, gd, slope),
         dd=jnp.where(keep, line.dd, -slope),

@@ -105,7 +105,7 @@ def _patience(plan: Plan, state: State) -> Array:
     """Only a descent that follows progress can be on a plateau."""
     plateau, fruitless = _PATIENCE + (state.nfev >> 2), state.stalls.fruitless
     if plan.stopping.gtol is None:
-        return jnp.where(fruitless > 0, _PATIENCE // 2, plateau)
+        return jnp.where(fruitless > 0, np.int32(_PATIENCE // 2), plateau)
     plateau += 4 * jnp.minimum(vectors.count(state.x, jnp.int32), 100)
     # Plain CG takes far longer to arrive, so its plateau is long, and it gets only one in vain.
     return jnp.where(fruitless > int(plan.preconditioner.is_newton), _PATIENCE, plateau)

@@ -33,7 +33,7 @@ def descend(
 
     # The first step after a restart is an evaluated one, or the run could cycle.
     may_interpolate = (line.alpha > 0) | (state.nfev <= 3)
-    may_interpolate &= step * trials.slope_unit(line) > tol.negligible + state.sensitivity
+    may_interpolate &= step * trial.unit > tol.negligible + state.sensitivity
     verdict, search = trials.judge(
         plan.method.line_search, line, state.search, trial, tol, state.nit, longest, may_interpolate
     )
@@ -55,7 +55,7 @@ def _take_step(plan: Plan, state: State, g: Tree, trial: Trial, interpolated: Ar
 
     teaches = None
     if plan.method.line_search.interpolate:
-        is_minute = alpha * trials.slope_unit(old) < _MINUTE * (old.f0 - old.f)
+        is_minute = alpha * trial.unit < _MINUTE * (old.f0 - old.f)
         teaches = ~(state.progress.interpolated & is_minute)
     taken = (state.origin, x, gradient)
     line, learned, rescaled = directions.next_line(plan, state.learned, line, taken, teaches)

@@ -40,6 +40,7 @@ class Progress(NamedTuple):
 
     first_value: Array
     first_gnorm: Array
+    first_square: Array  # x·x at the start
     record: Array  # with `record_gnorm`: what counts as progress must beat it
     record_gnorm: Array
     since: Array  # the evaluation that last made progress

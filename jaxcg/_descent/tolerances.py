@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree
-from jaxcg._descent.records import State
+from jaxcg._descent.records import Plan, State
 
 # Two values of f closer than this many machine epsilons may differ by rounding alone. Half
 # precision has too few bits to give up four of them.
@@ -26,6 +26,7 @@ class Tolerances(NamedTuple):
     """Differences of `f`. None of them depends on the units of `x`."""
 
     fallen: Array  # since the start
+    span: Array  # that, and the size of f
     rounding: Array  # what the rounding of f and of x can explain
     noise: Array  # that, or the noise that has been measured
     cancellation: Array  # within this, slopes are believed before values
@@ -33,17 +34,22 @@ class Tolerances(NamedTuple):
     negligible: Array  # a decrease that is not worth a step, were x not rounded
 
 
-def at(value: Array, sensitivity: Array, first: Array, noise: Array, eps: float) -> Tolerances:
+def at(
+    value: Array, sensitivity: Array, first: Array, noise: Array, eps: float, flat: bool = True
+) -> Tolerances:
     """For a run that has come from the value `first`, and has measured this `noise` in `f`."""
     size, fallen = jnp.abs(value), jnp.abs(first - value)
     terms = jnp.minimum(size, fallen)
     # Where f and x both tend to 0 nothing rounds, and only the fall so far sets a scale. The cap
-    # keeps a distant start from making it lax.
-    floor = max(eps**2, 1e-24) * jnp.minimum(fallen, 1) + float(jnp.finfo(size.dtype).tiny)
+    # keeps a distant start from making it lax. Only in a `flat` space can x tend to 0.
+    floor: Array | float = float(jnp.finfo(size.dtype).tiny)
+    if flat:
+        floor += max(eps**2, 1e-24) * jnp.minimum(fallen, 1)
     rounding = relative_rounding(eps) * size + sensitivity + floor
     level = jnp.maximum(rounding, noise)
     return Tolerances(
         fallen=fallen,
+        span=fallen + size,
         rounding=rounding,
         noise=level,
         cancellation=level + relative_cancellation(eps) * terms,
@@ -53,10 +59,11 @@ def at(value: Array, sensitivity: Array, first: Array, noise: Array, eps: float)
     )
 
 
-def of(state: State) -> Tolerances:
+def of(plan: Plan, state: State) -> Tolerances:
     """Those at a run's best point."""
     value, first = state.fun.astype(state.gnorm.dtype), state.progress.first_value
-    return at(value, sensitivity_of(state), first, state.stalls.noise, epsilon_of(state))
+    flat = not plan.space.curved_leaves()
+    return at(value, sensitivity_of(state), first, state.stalls.noise, epsilon_of(state), flat)
 
 
 def sensitivity_of(state: State) -> Array:

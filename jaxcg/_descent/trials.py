@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     shortest: Array  # the step that moves some entry by its last bit
     clipped: Array | None  # the share of the linear decrease that bounds have cut off
     is_finite: Array
+    unit: Array  # the line's `slope_unit`
 
 
 def measure(
@@ -69,7 +70,9 @@ def measure(
     # An entry of the gradient that is not finite spoils the slope, even where d is 0.
     is_finite = jnp.isfinite(fun) & jnp.isfinite(slope)
     clipped = cut_off[0] / (step * line.gd) if lost else None
-    return Trial(step, fun, slope, largest, sensitivity, 1 / fastest, clipped, is_finite)
+    return Trial(
+        step, fun, slope, largest, sensitivity, 1 / fastest, clipped, is_finite, slope_unit(line)
+    )
 
 
 def _in_last_bits(d: Array, bit: Array) -> Array:
@@ -101,7 +104,7 @@ def judge(
     """Show a trial to the search, in its units."""
     dtype, huge = line.gd.dtype, wolfe.near_overflow(trial.fun)
     settings = jax.tree.map(lambda value: vectors.number(value, dtype), settings)
-    unit = slope_unit(line)
+    unit = trial.unit
     rise = (trial.fun - line.f) / unit
     sample = Sample(trial.step, jnp.maximum(rise, -huge), trial.slope / -line.gd)
     limits = Limits(

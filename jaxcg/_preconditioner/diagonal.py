@@ -47,7 +47,7 @@ class Fit(NamedTuple):
 def blank(x: Tree, learning: bool) -> Diagonal:
     """The identity, with no evidence."""
     zeros, no = vectors.zeros_like(x), jnp.zeros((), bool)
-    ones, samples = entrywise(lambda v: v + 1, zeros), jnp.zeros((), vectors.scalar_dtype(x))
+    ones, samples = vectors.ones_like(x), jnp.zeros((), vectors.scalar_dtype(x))
     return Diagonal(ones, zeros if learning else None, zeros, samples, samples, no, no)
 
 

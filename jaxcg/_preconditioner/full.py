@@ -73,7 +73,7 @@ class Full:
         hy, hg = hy + share * by, hg + share * b(g)
         eye = (np if len(g) <= _FEW else jnp).eye(len(g), dtype=g.dtype)
         if base.diagonal is not None:
-            h += eye * (share * layout.flatten(base.diagonal))[None, :]
+            h += eye * xla.as_rows(share * layout.flatten(base.diagonal))
         else:
             h = loops.when(share > 0, lambda h: h + share * jax.vmap(b)(eye), h)
 
@@ -81,7 +81,7 @@ class Full:
         yhy, ghy, gs = vectors.dots((y, hy), (y, hg), (g, s))
         along = (1 + yhy) / 2
         u = along * s - hy
-        h += s[:, None] * u[None, :] + u[:, None] * s[None, :]
+        h += xla.as_rows(s) * xla.as_columns(u) + xla.as_rows(u) * xla.as_columns(s)
         hg += (along * gs - ghy) * s + gs * u
         return Matrix(h, state.started | curved, state.has_base | curved), layout.restore(hg)
 

@@ -15,8 +15,9 @@ def guessed(size: Tree, g: Tree) -> Tree:
     A change of unit makes an entry of `x` large and its gradient small by the same factor. Random
     weights, coordinates and a tiny number meant as zero show no such link.
     """
-    known = entrywise(lambda x, g: jnp.sign(x) * jnp.sign(jnp.abs(g)), size, g)
-    u, v = (entrywise(lambda v: jnp.log(jnp.where(v == 0, 1.0, jnp.abs(v))), w) for w in (size, g))
+    slope = entrywise(jnp.abs, g)
+    known = entrywise(lambda x, g: jnp.sign(jnp.minimum(x, g)), size, slope)
+    u, v = (entrywise(lambda v: jnp.log(v + jnp.finfo(v.dtype).tiny), w) for w in (size, slope))
     ku = entrywise(jnp.multiply, known, u)
     count, sum_u, sum_v, uu, uv = dots((known, known), (known, u), (known, v), (ku, u), (ku, v))
     mean = sum_u / jnp.maximum(count, 1)

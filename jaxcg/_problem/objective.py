@@ -234,7 +234,7 @@ def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
         )
     if not all(map(_is_numeric, jax.tree.leaves(aux))):
         raise TypeError(f"With has_aux=True, aux must hold arrays only; got {_describe(aux)}.")
-    return value.reshape(()).astype(value.dtype), aux
+    return jnp.squeeze(value).astype(value.dtype), aux
 
 
 def checked_like(gradient: Tree, x: Tree, source: str) -> Tree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import shards, vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.bounds import as_box, spread
@@ -50,9 +50,12 @@ class _Recorded:
     project: Traced
     _retract: Traced
     _velocity: Traced
+    _carried_back: Traced
     _tangent: Traced
     _cotangent: Traced
     _gradient: Traced
+    _to_metric: Traced
+    _from_metric: Traced
     _size: Traced
     _longest: Traced
 
@@ -96,7 +99,7 @@ def check_start(space: Space, manifold: Any, x: Tree, static: StaticParts | None
 
 
 def _can_project(manifold: Any, x: Array) -> Array:
-    return jnp.isfinite(manifold.project(vectors.widen(x))).all()
+    return jnp.isfinite(shards.automatically(manifold.project, vectors.widen(x))).all()
 
 
 def _by_leaf(manifold: Any, x: Tree, static: StaticParts | None) -> dict[int, Manifold]:
@@ -126,7 +129,8 @@ def _recorded(manifold: Manifold, leaf: Array, name: str) -> _Recorded:
         raise ValueError(
             f"{source} must return an array like {name}, {x.dtype}{list(x.shape)}; got {result}."
         )
-    calls = {"_velocity": (x, x, x), "_size": (x,), "_longest": (x, x, jnp.ones((), x.real.dtype))}
+    calls: dict[str, Any] = {"_size": (x,), "_longest": (x, x, jnp.ones((), x.real.dtype))}
+    calls |= dict.fromkeys(("_velocity", "_carried_back"), (x, x, x))
     names = (field.name for field in dataclasses.fields(_Recorded)[1:])
     return _Recorded(
         project,

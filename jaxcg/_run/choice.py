@@ -14,6 +14,7 @@ from jaxcg._preconditioner.pairs import Pairs
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
 from jaxcg._problem.cost import Cost
 from jaxcg._problem.objective import trace_preconditioner
+from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
@@ -83,9 +84,12 @@ class Request:
             method = _loosened(method)
         if self.line_search is not None:
             method = dataclasses.replace(method, line_search=self.line_search)
+        given = self.given
+        if given is not None and isinstance(space, Product):
+            given = InMetric(given, space)
         if memory is None:
-            return method, Preconditioner(self.given, diagonal)
-        return method, QuasiNewton(self.given, diagonal, memory=memory, guesses_diagonal=guess)
+            return method, Preconditioner(given, diagonal)
+        return method, QuasiNewton(given, diagonal, memory=memory, guesses_diagonal=guess)
 
 
 def request(

@@ -58,6 +58,15 @@ class Box(Space):
         end = combine((1, x), (step, d))
         return vectors.largest(self._map(touches, x, end, for_complex=jnp.zeros_like)) == 0
 
+    def inward(self, x: Tree, lengths: Tree) -> Tree:
+        """A step of these lengths away from a bound, for each unknown that is as near to one."""
+
+        def step(low: Array, high: Array, x: Array, length: Array) -> Array:
+            away = jnp.where(x - low <= high - x, length, -length)
+            return jnp.where((jnp.minimum(x - low, high - x) <= length) & (low < high), away, 0)
+
+        return self._map(step, x, lengths, for_complex=jnp.zeros_like)
+
     def update(self, x: Tree, d: Tree, step: Array) -> Tree:
         return self._map(_cut_short, super().update(x, d, step), x)
 
@@ -162,8 +171,8 @@ def _cut_short(low: Array, high: Array, move: Array, x: Array) -> Array:
     move = jnp.clip(move, low - x, high - x)
     # The barrier keeps the compiler from cancelling x, and with it the rounding.
     landing = x + lax.optimization_barrier(move)
-    inward = jnp.where(landing < low, jnp.inf, -jnp.inf).astype(x.dtype)
-    return jnp.where((landing < low) | (landing > high), jnp.nextafter(move, inward), move)
+    bit = float(jnp.finfo(x.dtype).eps) * jnp.abs(move)  # a TPU has no nextafter in float64
+    return jnp.where(landing < low, move + bit, jnp.where(landing > high, move - bit, move))
 
 
 def _least_gap(x: Array) -> Array:

@@ -30,7 +30,7 @@ def around(space: Space, x: Tree, g: Tree) -> Chart:
         lower = on_low & ((g.real > 0) | on_high)
         return jnp.where(on_high & (g.real < 0), 1, jnp.where(lower, -1, 0))
 
-    box = _box_of(space)
+    box = box_of(space)
     sides = None if box is None else jax.tree.map(side, box.lower, box.upper, x, g)
     if not isinstance(space, Product):
         return Chart(x, x, sides)
@@ -43,7 +43,7 @@ def place(space: Space, chart: Chart, u: Tree) -> Tree:
     def on_leaf(low: Array, high: Array, side: Array, free: Array) -> Array:
         return jnp.where(side == 0, free, jnp.where(side < 0, low, high).astype(free.dtype))
 
-    box = _box_of(space)
+    box = box_of(space)
     x = u if box is None else jax.tree.map(on_leaf, box.lower, box.upper, chart.sides, u)
     if not isinstance(space, Product):
         return x
@@ -66,6 +66,7 @@ def normal_part(space: Space, chart: Chart, u: Tree) -> Tree:
     return space.on_manifolds(part, normal, chart.x, u) if isinstance(space, Product) else part
 
 
-def _box_of(space: Space) -> Box | None:
+def box_of(space: Space) -> Box | None:
+    """The bounds of a space, if it has any."""
     flat = space.rest if isinstance(space, Product) else space
     return flat if isinstance(flat, Box) else None

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._base.vectors import real_product
@@ -17,6 +18,8 @@ from jaxcg._space.matrices import adjoint, hermitian, times
 # No step of a frame counts as longer than this, so its columns stay well conditioned. Far shorter
 # ones already turn it by almost a right angle.
 _LONGEST_STEP = 10.0
+# Cholesky's method succeeds if a matrix stays definite with n roundings less on its diagonal.
+_MARGIN = 2
 
 
 class Manifold(abc.ABC):
@@ -60,6 +63,10 @@ class Manifold(abc.ABC):
         """The derivative of `_retract` along `d`, as a tangent vector at the new point."""
         return jax.jvp(lambda v: self._retract(x, v), (v,), (d,))[1]
 
+    def _carried_back(self, x: Array, v: Array, g: Array) -> Array:
+        """A gradient at the end of a short step `v`, in the coordinates of `x`."""
+        return g
+
     def _tangent(self, x: Array, v: Array) -> Array:
         return jax.jvp(self.project, (x,), (v,))[1]
 
@@ -70,6 +77,14 @@ class Manifold(abc.ABC):
     def _gradient(self, x: Array, g: Array) -> Array:
         """The Riemannian gradient, from the Euclidean one."""
         return self._cotangent(x, g)
+
+    def _to_metric(self, x: Array, g: Array) -> Array:
+        """That gradient as `gtol` and a user's preconditioner see it."""
+        return g
+
+    def _from_metric(self, x: Array, v: Array) -> Array:
+        """The adjoint of `_to_metric`, for the direction that such a preconditioner returns."""
+        return v
 
     def _size(self, x: Array) -> Array | float:
         """That of a typical entry of a step that goes a long way."""
@@ -126,7 +141,7 @@ class Sphere(_Orthogonal):
         return v - x * self._total(real_product(x, v)).astype(x.dtype)
 
     def _size(self, x: Array) -> Array | float:
-        return math.prod(x.shape[axis] for axis in self._axes(x.ndim)) ** -0.5
+        return _inverse_root(math.prod(x.shape[axis] for axis in self._axes(x.ndim)))
 
     def _longest(self, x: Array, d: Array, distance: Array) -> Array:
         return distance / jnp.sqrt(jnp.max(self._total(matrices.squares(d))))
@@ -173,7 +188,7 @@ class Stiefel(_Orthogonal):
         return v - times(x, hermitian(times(adjoint(x), v)))
 
     def _size(self, x: Array) -> Array | float:
-        return x.shape[-2] ** -0.5
+        return _inverse_root(x.shape[-2])
 
     def _longest(self, x: Array, d: Array, distance: Array) -> Array:
         return distance / jnp.sqrt(jnp.max(matrices.frobenius(d)))
@@ -187,6 +202,8 @@ class Grassmann(Stiefel):
     """
 
     def _tangent(self, x: Array, v: Array) -> Array:
+        if x.shape[-2] == x.shape[-1]:  # a single point, where a difference would leave rounding
+            return 0 * v
         return v - times(x, times(adjoint(x), v))
 
 
@@ -210,10 +227,10 @@ class SpecialOrthogonal(Stiefel):
 
 @dataclasses.dataclass(frozen=True)
 class PositiveDefinite(_Orthogonal):
-    """Symmetric, or Hermitian, positive definite matrices, with the affine-invariant metric.
+    """Symmetric, or Hermitian, positive definite matrices.
 
-    A tangent vector `ξ` at `X = LLᴴ` stands for the change `LξLᴴ`, so steps and `gtol` are free of
-    the units of `X`.
+    The solver moves the Cholesky factor `L` of `X = LLᴴ` along straight lines. `gtol` applies to
+    the gradient in the affine-invariant metric, which is free of the units of `X`.
     """
 
     def project(self, x: Array) -> Array:
@@ -228,34 +245,69 @@ class PositiveDefinite(_Orthogonal):
     def _refusal(self) -> str:
         return "is not positive definite"
 
+    # A tangent vector is a change of L. The affine-invariant gradient would vanish towards any
+    # singular matrix, whatever f does, and one long step gets there.
+
     def _retract(self, x: Array, v: Array) -> Array:
-        factor = times(jnp.linalg.cholesky(x), _triangular_root(v))
-        return hermitian(times(factor, adjoint(factor)))
+        factor = jnp.linalg.cholesky(x) + self._tangent(x, v)
+        return _held_definite(hermitian(times(factor, adjoint(factor))))
 
     def _velocity(self, x: Array, v: Array, d: Array) -> Array:
-        return 2 * hermitian(matrices.solved(*jax.jvp(_triangular_root, (v,), (d,))))
+        # A column whose diagonal entry has passed through 0 has the other sign in the new factor.
+        pivots = _diagonal(jnp.linalg.cholesky(x) + v)[..., None, :]
+        return jnp.where(pivots < 0, -d, d)
+
+    _carried_back = _velocity
 
     def _tangent(self, x: Array, v: Array) -> Array:
-        return hermitian(v)
+        return _lower(v, 1.0)
 
     def _gradient(self, x: Array, g: Array) -> Array:
-        factor = jnp.linalg.cholesky(x)
-        return hermitian(times(times(adjoint(factor), g), factor))
+        return self._tangent(x, 2 * times(hermitian(g), jnp.linalg.cholesky(x)))
+
+    def _to_metric(self, x: Array, g: Array) -> Array:
+        lower = _lower(times(adjoint(jnp.linalg.cholesky(x)), g), 0.5)
+        return hermitian(lower)
+
+    def _from_metric(self, x: Array, v: Array) -> Array:
+        return times(jnp.linalg.cholesky(x), _lower(hermitian(v), 0.5))
 
     def _size(self, x: Array) -> Array | float:
-        return 1.0
+        return jnp.sqrt(_diagonal(x))[..., :, None]
 
     def _longest(self, x: Array, d: Array, distance: Array) -> Array:
-        largest = jnp.max(jnp.abs(x), (-2, -1), keepdims=True)
-        return jnp.min(jnp.log1p(distance / largest) / (2 * jnp.sqrt(matrices.frobenius(d))))
+        rows = jnp.max(_diagonal(x), -1)[..., None, None]
+        reach = distance / (jnp.sqrt(rows + distance) + jnp.sqrt(rows))
+        return jnp.min(reach / jnp.sqrt(matrices.frobenius(d)))
 
 
-def _triangular_root(v: Array) -> Array:
-    """A Cholesky factor of `I + v`, to first order. Its diagonal is positive for every `v`."""
-    v = hermitian(v)
-    rows, columns = (jax.lax.broadcasted_iota(jnp.int32, v.shape, v.ndim + i) for i in (-2, -1))
-    diagonal = jnp.exp(jnp.where(rows == columns, v.real, 0) / 2).astype(v.dtype)
-    return jnp.where(rows > columns, v, jnp.where(rows == columns, diagonal, 0))
+def _inverse_root(length: Any) -> Array | float:
+    """Of a length that `jax.export` may leave open."""
+    is_open = jax.export.is_symbolic_dim(length)
+    return (jnp.asarray(length).astype(np.float32) if is_open else length) ** -0.5
+
+
+def _on_diagonal(a: Array) -> Array:
+    return np.eye(a.shape[-1], dtype=bool).reshape((1,) * (a.ndim - 2) + a.shape[-2:])
+
+
+def _diagonal(a: Array) -> Array:
+    return matrices.total(jnp.where(_on_diagonal(a), a.real, 0), -1)[..., 0]
+
+
+def _lower(a: Array, weight: float) -> Array:
+    """The lower triangle, with this multiple of the real part of the diagonal."""
+    below = np.tri(a.shape[-1], dtype=bool).reshape(_on_diagonal(a).shape)
+    return jnp.where(_on_diagonal(a), (weight * a.real).astype(a.dtype), jnp.where(below, a, 0))
+
+
+def _held_definite(x: Array) -> Array:
+    """The matrix, with a little more on its diagonal if rounding could make it indefinite."""
+    info = jnp.finfo(x.dtype)
+    margin = _MARGIN * x.shape[-1] * float(info.eps) * x + float(info.tiny) ** 0.5
+    margin = jax.lax.stop_gradient(jnp.where(_on_diagonal(x), margin, 0))
+    reduced = jnp.linalg.cholesky(jax.lax.stop_gradient(x) - margin / 2)
+    return jnp.where(jnp.isfinite(reduced).all((-2, -1), keepdims=True), x, x + margin)
 
 
 def _unless_square(shape: tuple[int, ...]) -> str | None:

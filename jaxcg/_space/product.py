@@ -1,6 +1,7 @@
 """A tree with some leaves on manifolds, and the others in Euclidean space or a box."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import shards, vectors
 from jaxcg._base.bundle import Bundler
 from jaxcg._base.vectors import Tree, combine, dot, entrywise
 from jaxcg._space.space import Secant, Space, secant
@@ -45,17 +46,19 @@ class Product(Space):
         return jnp.stack([self.rest.admits(x), *flags.values()]).all()
 
     def retract(self, x: Tree, d: Tree, step: Array) -> Tree:
+        def on_leaf(manifold: Any, x: Array, v: Array, step: Array) -> Array:
+            return jnp.where(step == 0, x, manifold._retract(x, v))
+
         moved = self.rest.retract(x, d, step)
-        return self.on_manifolds(
-            moved, lambda m, x, v: jnp.where(step == 0, x, m._retract(x, v)), x, combine((step, d))
-        )
+        return self.on_manifolds(moved, on_leaf, x, combine((step, d)), _for_each(x, step))
 
     def update(self, x: Tree, d: Tree, step: Array) -> Tree:
-        def on_leaf(manifold: Any, x: Array, v: Array) -> Array:
+        def on_leaf(manifold: Any, x: Array, v: Array, step: Array) -> Array:
             new = manifold._retract(vectors.widen(x), jnp.where(step > 0, v, 0)).astype(x.dtype)
             return jnp.where((step > 0) | ~_is_close(new, x), new - x, 0)
 
-        return self.on_manifolds(self.rest.update(x, d, step), on_leaf, x, combine((step, d)))
+        flat = self.rest.update(x, d, step)
+        return self.on_manifolds(flat, on_leaf, x, combine((step, d)), _for_each(x, step))
 
     def velocity(self, x: Tree, d: Tree, step: Array) -> Tree:
         straight = self.rest.velocity(x, d, step)
@@ -65,14 +68,15 @@ class Product(Space):
         flat = self.rest.displacement(x, reached, d, step)
         return self.on_manifolds(flat, lambda _, v: v, combine((step, d)))
 
+    def carried_back(self, x: Tree, d: Tree, step: Array, g: Tree) -> Tree:
+        return self.on_manifolds(g, lambda m, *v: m._carried_back(*v), x, combine((step, d)), g)
+
     def longest(self, x: Tree, d: Tree, distance: Array) -> Array:
-        def on_leaf(manifold: Any, x: Array, d: Array) -> Array:
+        def on_leaf(manifold: Any, x: Array, d: Array, distance: Array) -> Array:
             return manifold._longest(x, d, distance.astype(x.real.dtype)).astype(distance.dtype)
 
-        flat = self.rest.longest(
-            x, self.on_manifolds(d, lambda _, d: jnp.zeros_like(d), d), distance
-        )
-        return jnp.stack([flat, *self._each(on_leaf, x, d).values()]).min()
+        flat = self.rest.longest(x, self.flat_part(d), distance)
+        return jnp.stack([flat, *self._each(on_leaf, x, d, _for_each(x, distance)).values()]).min()
 
     def clipped(self, x: Tree, d: Tree, step: Array) -> Tree | None:
         return self.rest.clipped(x, d, step)
@@ -91,7 +95,15 @@ class Product(Space):
         return self.on_manifolds(self.rest.free(x, g, v), _tangent, x, v)
 
     def stationarity(self, x: Tree, g: Tree) -> Tree:
-        return self.rest.stationarity(x, g)
+        return self.to_metric(x, self.rest.stationarity(x, g))
+
+    def to_metric(self, x: Tree, g: Tree) -> Tree:
+        """The gradient as the user sees it."""
+        return self.on_manifolds(g, lambda m, x, g: m._to_metric(x, g), x, g)
+
+    def from_metric(self, x: Tree, v: Tree) -> Tree:
+        """The tangent vector for a direction that the user gives."""
+        return self.on_manifolds(v, lambda m, x, v: m._from_metric(x, v), x, v)
 
     def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
         return self.rest.feasible(x, g, d)
@@ -117,11 +129,13 @@ class Product(Space):
 
     def magnitude(self, x: Tree) -> Tree:
         def on_leaf(manifold: Any, x: Array) -> Array:
-            return entrywise(
-                lambda v, size: vectors.zeros_like(v) + size, x, scalars=[manifold._size(x)]
-            )
+            size = manifold._size(x)
+            return entrywise(lambda v, size: vectors.zeros_like(v) + size, x, scalars=[size])
 
         return self.on_manifolds(self.rest.magnitude(x), on_leaf, x)
+
+    def flat_part(self, x: Tree) -> Tree:
+        return self.on_manifolds(x, lambda _, v: vectors.zeros_like(v), x)
 
     def cast_for(self, x: Tree) -> "Product":
         return Product(self.rest.cast_for(x), self.manifolds)
@@ -135,12 +149,32 @@ class Product(Space):
 
     def _each(self, function: Callable[..., Array], *trees: Tree) -> dict[int, Array]:
         leaves = [*map(jax.tree.leaves, trees)]
-        return {i: function(m, *(own[i] for own in leaves)) for i, m in self.manifolds.items()}
+        return {
+            i: shards.automatically(functools.partial(function, m), *(own[i] for own in leaves))
+            for i, m in self.manifolds.items()
+        }
 
     def on_manifolds(self, tree: Tree, function: Callable[..., Array], *trees: Tree) -> Tree:
         """The tree, with `function(manifold, *leaves)` for each leaf that is on one."""
         (leaves, structure), new = jax.tree.flatten(tree), self._each(function, *trees)
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InMetric:
+    """The user's preconditioner, as a map between the solver's own tangent vectors."""
+
+    given: Callable[[Tree, Tree], Tree]
+    space: Product
+
+    def __call__(self, x: Tree, g: Tree) -> Tree:
+        return self.space.from_metric(x, self.given(x, self.space.to_metric(x, g)))
+
+
+def _for_each(x: Tree, scalar: Array) -> Tree:
+    """A function of sharded leaves may close over no array."""
+    return jax.tree.map(lambda _: jnp.asarray(scalar), x)
 
 
 def _tangent(manifold: Any, x: Array, v: Array) -> Array:

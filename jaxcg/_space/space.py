@@ -71,6 +71,10 @@ class Space:
         """The tangent vector that has led to that point, after rounding and clipping."""
         return subtract(reached, x)
 
+    def carried_back(self, x: Tree, d: Tree, step: Array, g: Tree) -> Tree:
+        """A gradient at that point, in the coordinates of `x`."""
+        return g
+
     def longest(self, x: Tree, d: Tree, distance: Array) -> Array:
         """A step along `d` that moves no entry of `x` by more than `distance`."""
         return distance / largest(d)
@@ -118,6 +122,10 @@ class Space:
     def magnitude(self, x: Tree) -> Tree:
         """For each entry of a tangent vector, the size of the number that it is added to."""
         return entrywise(jnp.abs, x)
+
+    def flat_part(self, x: Tree) -> Tree:
+        """The point with zeros for its leaves on manifolds."""
+        return x
 
     def cast_for(self, x: Tree) -> "Space":
         """The space as unknowns of these dtypes can hold it."""

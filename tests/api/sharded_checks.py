@@ -141,6 +141,21 @@ def check_batches(mesh):
         )
 
 
+def check_frames_and_callbacks(mesh):
+    target = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 2)))[0]
+    cases = [(target + 0.1, target, jaxcg.manifolds.Stiefel())]
+    cases += [(np.stack([np.eye(2)] * 4), 2 * np.eye(2), jaxcg.manifolds.PositiveDefinite())]
+    for x0, answer, manifold in cases:
+        result = jaxcg.solve(
+            lambda x, t: jnp.sum((x - t) ** 2), spread(x0, mesh), args=(answer,), manifold=manifold
+        )
+        assert result.success and result.fun < 1e-20
+    stopped = jax.vmap(
+        lambda x: jaxcg.solve(lambda x: separable(x, 1.0), x, callback=lambda it: it.nit == 2)
+    )
+    assert (stopped(spread(np.zeros((4, 2)), mesh)).nit == 2).all()
+
+
 def check_many_leaves():
     def size(count):
         solve = jax.jit(lambda x: jaxcg.solve(lambda x: jnp.sum(jnp.stack(x) ** 4), x).fun)
@@ -170,6 +185,7 @@ def main(axis_type, process=None, port=None):
             check_bounds(mesh)
             check_spins(mesh)
             check_batches(mesh)
+            check_frames_and_callbacks(mesh)
             check_inside_shard_map(mesh)
             check_multistart(mesh)
     print("checked")

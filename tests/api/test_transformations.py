@@ -165,3 +165,13 @@ def test_a_vmapped_solve_holds_no_copy_for_its_branches():
     solve = jax.jit(jax.vmap(lambda x: jaxcg.solve(lambda x: jnp.sum((x - 1) ** 4 + x**2), x).x))
     scratch = solve.lower(starts).compile().memory_analysis().temp_size_in_bytes
     assert scratch < 20 * starts.size * starts.dtype.itemsize
+
+
+@pytest.mark.parametrize("manifold", [jaxcg.manifolds.Sphere(0), jaxcg.manifolds.Stiefel()])
+def test_export_of_many_starts_on_a_manifold_of_any_size(manifold):
+    def run(starts):
+        return jaxcg.multistart(lambda x: -jnp.sum(x), starts, manifold=manifold).best.fun
+
+    shape = jax.export.symbolic_shape("count, n, 1", constraints=["n >= 2"])
+    exported = jax.export.export(jax.jit(run))(jax.ShapeDtypeStruct(shape, float))
+    assert exported.call(np.random.default_rng(0).normal(size=(3, 4, 1))) == pytest.approx(-2)
