@@ -87,6 +87,8 @@ class Request:
         given = self.given
         if given is not None and isinstance(space, Product):
             given = InMetric(given, space)
+        elif memory is not None and is_free and given is None and _has_own_metric(x, space):
+            given, diagonal, guess = InMetric(None, space), False, False
         if memory is None:
             return method, Preconditioner(given, diagonal)
         return method, QuasiNewton(given, diagonal, memory=memory, guesses_diagonal=guess)
@@ -138,6 +140,17 @@ def _affordable(
     if work >= 12 * _SLOTS * n:
         return Pairs(_SLOTS)
     return Pairs(_SLOTS_IF_CURVED) if space.curved_leaves() else None
+
+
+def _has_own_metric(x: Tree, space: Space) -> bool:
+    """Whether all leaves are covariances. Likelihoods are well scaled in their metric.
+
+    Far from the start's scale, single precision cannot hold the squares of that gradient.
+    """
+    if vectors.scalar_dtype(x).itemsize < 8:
+        return False
+    parts = space.manifolds.values() if isinstance(space, Product) else ()
+    return sum(getattr(part, "_has_own_metric", False) for part in parts) == len(jax.tree.leaves(x))
 
 
 def _few_pairs(x: Tree) -> Pairs | None:

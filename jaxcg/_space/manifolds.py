@@ -245,6 +245,8 @@ class PositiveDefinite(_Orthogonal):
     def _refusal(self) -> str:
         return "is not positive definite"
 
+    _has_own_metric = True
+
     # A tangent vector is a change of L. The affine-invariant gradient would vanish towards any
     # singular matrix, whatever f does, and one long step gets there.
 

@@ -163,13 +163,14 @@ class Product(Space):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InMetric:
-    """The user's preconditioner, as a map between the solver's own tangent vectors."""
+    """The user's preconditioner, or else the identity, as a map between the solver's own vectors."""
 
-    given: Callable[[Tree, Tree], Tree]
-    space: Product
+    given: Callable[[Tree, Tree], Tree] | None
+    space: Any
 
     def __call__(self, x: Tree, g: Tree) -> Tree:
-        return self.space.from_metric(x, self.given(x, self.space.to_metric(x, g)))
+        g = self.space.to_metric(x, g)
+        return self.space.from_metric(x, g if self.given is None else self.given(x, g))
 
 
 def _for_each(x: Tree, scalar: Array) -> Tree:
