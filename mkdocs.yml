@@ -15,6 +15,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Using it:
+      - Least squares and error bars: least-squares.md
       - Stopping and resuming: stopping.md
       - It did not converge: troubleshooting.md
       - Bounds: bounds.md

@@ -7,7 +7,7 @@ from jaxcg._api.multistart import MultistartResult, multistart
 from jaxcg._api.plot import plot_history
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._api.scipy_method import scipy_method
-from jaxcg._api.solve import init, solve, step
+from jaxcg._api.solve import init, least_squares, solve, step
 from jaxcg._api.watching import Iterate
 from jaxcg._base.status import Status
 from jaxcg._descent.records import State
@@ -21,6 +21,7 @@ __all__ = [
     "Status",
     "cg",
     "init",
+    "least_squares",
     "line_search",
     "manifolds",
     "methods",

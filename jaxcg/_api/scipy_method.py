@@ -8,7 +8,7 @@ import multiprocessing
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxcg._base.status import RUNNING, Status, message
 from jaxcg._convergence import loop
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
+from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.cost import Cost
@@ -145,6 +146,7 @@ class _Minimiser:
             message=f"{summary} {message(status, True, True)}" if code in (2, 3) else summary,
             nfev=objective.calls,
             njev=int(state.nfev),
+            **_inverse_hessian(plan, state),
             **({"allvecs": iterates} if return_all else {}),
         )
         if disp:
@@ -260,6 +262,37 @@ def _run(
         if objective.calls + objective.calls // int(state.nfev) > most_calls:
             return state, Status.MAX_EVALUATIONS
         trial = objective(np.asarray(inside))
+
+
+def _inverse_hessian(plan: Plan, state: State) -> dict[str, Any]:
+    """`hess_inv`: a matrix as from BFGS, or an operator as from L-BFGS-B; or none for plain CG."""
+    if not plan.preconditioner.is_newton:
+        return {}
+    operator = _InverseHessian(plan.preconditioner, state.learned, state.x, state.line.scale)
+    if plan.preconditioner.name == "full":
+        return {"hess_inv": operator.todense()}
+    linalg = import_extra("scipy.sparse.linalg", "scipy")
+    inverse = linalg.LinearOperator(2 * state.x.shape, operator.times, operator.times, dtype=float)
+    inverse.todense = operator.todense
+    return {"hess_inv": inverse}
+
+
+class _InverseHessian(NamedTuple):
+    preconditioner: Preconditioner
+    learned: Learned
+    x: Any
+    scale: Any
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return np.array(_in_double(_applied, self, np.asarray(v, float).reshape(1, -1))).ravel()
+
+    def todense(self) -> np.ndarray:
+        return np.array(_in_double(_applied, self, np.eye(self.x.size)))
+
+
+def _applied(inverse: _InverseHessian, rows: Any) -> Any:
+    preconditioner, learned, x, scale = inverse
+    return jax.vmap(lambda v: preconditioner.apply(learned, x, scale * v, scale))(rows)
 
 
 def _point_fields(state: State) -> dict[str, Any]:

@@ -1,22 +1,26 @@
-"""`solve`, and the `init` and `step` beneath it."""
+"""`solve` and `least_squares`, and the `init` and `step` beneath them."""
 
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate
-from jaxcg._base.checks import Number, is_traced
+from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._convergence.running import Pause
 from jaxcg._descent.records import State
 from jaxcg._problem.cache import call_compiled
+from jaxcg._problem.rows import as_tuple
+from jaxcg._problem.squares import Fit, Squares, squares
 from jaxcg._problem.start import as_unknowns
 from jaxcg._run import tasks
 from jaxcg._run.choice import PreconditionerArgument
+from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import Doubt, launch
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Options, Task
+from jaxcg._run.tasks import Call, Options, Task
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -42,6 +46,7 @@ def solve(
     callback: Callable[[Iterate], Any] | None = None,
     history: int = 0,
     progress: bool = False,
+    covariance: bool | str = False,
 ) -> Result:
     """Find a local minimum of `f` by nonlinear conjugate gradients.
 
@@ -74,6 +79,8 @@ def solve(
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.
         progress: Whether to show a progress bar.
+        covariance: Whether to give `result.stderr` and `result.covariance`, from the inverse
+            Hessian. That is right if `f` is a negative log-likelihood.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -100,14 +107,81 @@ def solve(
         preconditioner=preconditioner,
         history=history,
     )
+    source = _source(f, call, args, covariance)
     watch = watching.checked(callback, progress, call.static)
     if watch is None:
-        return call.returned(launch(call.task, call.start, None, Doubt.ALL))
-    result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
-    drive = watching.in_loop if is_traced(result.status) else watching.from_host
-    return call.returned(
-        call_compiled(_finish, call.task, drive(watch, call.task, _state_of(result)))
+        result = launch(call.task, call.start, None, Doubt.ALL)
+    else:
+        result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
+        drive = watching.in_loop if is_traced(result.status) else watching.from_host
+        result = call_compiled(_finish, call.task, drive(watch, call.task, _state_of(result)))
+    return call.returned(result if source is None else call.with_covariance(result, source))
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    method: Method | str = "auto",
+    *,
+    loss: str | Callable[[Array], Any] = "linear",
+    f_scale: Number = 1.0,
+    covariance: bool | str = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `½ Σ r²` for the residuals `r`, or a robust loss of them.
+
+    It is `solve` in the Gauss-Newton preconditioner. If the Jacobian is too large to afford, it
+    takes the preconditioner that `solve` would, and `result.metric` says which.
+
+    Args:
+        residuals: `residuals(x, *args)` returns an array or a pytree, real or complex.
+        x0: As for `solve`.
+        method: As for `solve`.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy; or a
+            function in SciPy's form, written with `jax.numpy`.
+        f_scale: The size of residual at which a robust loss sets in.
+        covariance: True for `s²(JᵀJ)⁻¹`, with `s²` estimated from the residuals. `"absolute"` for
+            `(JᵀJ)⁻¹`, if you have divided the residuals by their known errors.
+        callback: As for `solve`.
+        progress: As for `solve`.
+        **options: The other options of `solve`, but for `value_and_grad`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.3, 0.7, 0.5])
+        >>> misfit = lambda p: p[0] * jnp.exp(-p[1] * t) - y
+        >>> fit = jaxcg.least_squares(misfit, [1, 1], covariance=True)
+        >>> print(f"{fit.x[1]:.2f} ± {fit.stderr[1]:.2f}")
+        0.48 ± 0.03
+    """
+    if options.get("value_and_grad") is not None:
+        raise TypeError(
+            "least_squares takes no value_and_grad. Give the residuals a jax.custom_jvp instead."
+        )
+    f = squares(residuals, loss, f_scale, flag("has_aux", options.get("has_aux", False)))
+    return solve(
+        f, x0, method, callback=callback, progress=progress, covariance=covariance, **options
     )
+
+
+def _source(f: Any, call: Call, args: Any, covariance: bool | str) -> Source | None:
+    """What the covariance comes from, if one is wanted."""
+    if isinstance(covariance, str) and not (covariance == "absolute" and isinstance(f, Squares)):
+        raise ValueError(
+            f'covariance must be True, False or, for least_squares, "absolute"; got {covariance!r}.'
+        )
+    if not flag("covariance", covariance):
+        return None
+    x = tasks.point_of(call.start)
+    if not isinstance(f, Squares):
+        check_room(x)
+        return Source(call.objective)
+    fit = Fit(f, x, as_tuple(args), call.static.around)
+    check_room(x, count := fit.count())
+    objective = fit.linearised(call.objective, with_curvature=True)
+    return Source(objective, None if covariance == "absolute" else count)
 
 
 def init(

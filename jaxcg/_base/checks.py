@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import os
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, TypeVar
@@ -67,6 +68,14 @@ def choose(kind: str, name: str, choices: Mapping[str, T]) -> T:
     if name not in choices:
         raise ValueError(f"Unknown {kind} {name!r}. Choose one of: {', '.join(choices)}.")
     return choices[name]
+
+
+def device_bytes() -> int:
+    """The memory of the default device."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(limit or 2**35)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

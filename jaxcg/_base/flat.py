@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._base.vectors import Tree, dimension, scalar_dtype
@@ -44,6 +45,12 @@ class Flattener:
         by_index = dict(zip(self.order, parts, strict=True))
         leaves = [leaf(by_index[i], model) for i, model in enumerate(self.leaves)]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def tree_order(self) -> np.ndarray:
+        """The positions in the vector of the entries, taken in the order of the leaves."""
+        ends = np.cumsum([dimension(self.leaves[i]) for i in self.order])
+        parts = dict(zip(self.order, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        return np.concatenate([parts[i] for i in sorted(parts)])
 
 
 def _placed(v: Array, spec: jax.P) -> Array:

@@ -38,9 +38,9 @@ def automatically(function: Any, first: Any, *rest: Any) -> Any:
     return jax.sharding.auto_axes(lambda *v: function(*v), out_sharding=placed)(first, *rest)
 
 
-def while_loop(goes_on: Any, advance: Any, first: Any) -> Any:
-    """`lax.while_loop`, with all of its state varying as any of it does at first."""
-    axes = varying(first)
+def while_loop(goes_on: Any, advance: Any, first: Any, like: Any = None) -> Any:
+    """`lax.while_loop`, with all of its state varying as any of it, or `like`, does at first."""
+    axes = varying((first, like))
 
     def typed(tree: Any) -> Any:
         return jax.tree.map(_on_the_mesh, vary(tree, axes))

@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE_START: (
         "x0, f(x0) or the gradient there is NaN or infinite, the bounds cross, or x0 cannot be "
-        "projected on its manifold. Try a start inside the domain of f, and look for a sqrt, log "
-        "or norm at 0."
+        "projected on its manifold. Look for NaN in the data. Try a start inside the domain of f, "
+        "and look for a sqrt, log or norm at 0."
     ),
     Status.UNBOUNDED: (
         "f appears to fall without bound. Check its sign, or try a penalty term or finite bounds."

@@ -17,6 +17,8 @@ T = TypeVar("T")
 LIBRARY_SIZE = 4096
 # Up to this many entries, waking threads costs a matrix product more than it saves.
 _WORTH_THREADS = 50_000
+# From this size on, a product beats a reduction. Before 0.12 it would cost the single kernel.
+_WORTH_A_PRODUCT = 128 if jax.__version_info__ >= (0, 12) else LIBRARY_SIZE
 
 
 def stored(function: Callable[[], T]) -> T:
@@ -91,6 +93,20 @@ def as_rows(v: Array) -> Array:
 def as_columns(v: Array) -> Array:
     """Its transpose."""
     return lax.broadcast_in_dim(v, 2 * v.shape, (0,))
+
+
+def times_vector(matrix: Array, v: Array) -> Array:
+    """`matrix @ v`, at full precision."""
+    if matrix.size >= _WORTH_A_PRODUCT:
+        return jnp.dot(matrix, v, precision=lax.Precision.HIGHEST)
+    return reduce([matrix * lax.broadcast_in_dim(v, matrix.shape, (1,))], axes=[1])[0]
+
+
+def times_matrix(v: Array, matrix: Array) -> Array:
+    """`v @ matrix`, at full precision."""
+    if matrix.size >= _WORTH_A_PRODUCT:
+        return jnp.dot(v, matrix, precision=lax.Precision.HIGHEST)
+    return reduce([matrix * lax.broadcast_in_dim(v, matrix.shape, (0,))], axes=[0])[0]
 
 
 def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:

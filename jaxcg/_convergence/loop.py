@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -99,12 +100,16 @@ def _check(
     def checking(carry: tuple[State, Array]) -> tuple[State, Array]:
         return probes.advance(plan, *_in_space(plan, carry[0], *evaluated), tol)
 
-    def releasing(now: State) -> State:
-        return release.advance(plan, *_in_space(plan, now, *evaluated))
+    def taken_by(advance: Callable[..., State], now: State) -> State:
+        return advance(plan, *_in_space(plan, now, *evaluated))
 
-    if box_of(plan.space) is not None:
-        releases = is_probe & (state.check.stage == probes.RELEASE)
-        state, is_probe = loops.when(releases, releasing, state), is_probe & ~releases
+    special = {} if box_of(plan.space) is None else {probes.RELEASE: release.advance}
+    special |= {probes.MODEL: probes.after_model} if plan.preconditioner.has_model else {}
+    present = state.check.stage
+    for stage, advance in special.items():
+        is_due = is_probe & (present == stage)
+        state = loops.when(is_due, functools.partial(taken_by, advance), state)
+        is_probe &= ~is_due
     return loops.when(is_probe, checking, (state, jnp.zeros((), bool)))
 
 

@@ -4,6 +4,7 @@ A preconditioner that undervalues some unknown makes a run look finished when it
 a saddle. So a descent that has stalled is followed by these stages at its best point:
 
     RELEASE  in a box, a step off the bounds (`release.py`)
+    MODEL    in least squares, a probe that may settle the matter (`model.py`)
     NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
     BY_SIZE  linear CG, with each unknown scaled by its size
     MOVE     a small step in a pseudo-random direction
@@ -24,7 +25,7 @@ from jax import Array, lax
 from jaxcg._base import loops, vectors, xla
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree, clip, combine, entrywise
-from jaxcg._convergence import check, stalls
+from jaxcg._convergence import check, model, stalls
 from jaxcg._convergence.check import Probe
 from jaxcg._descent import restarts, tolerances, trials
 from jaxcg._descent.endings import PACE
@@ -36,7 +37,7 @@ from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 
 # PENDING marks a migrated state, whose check must be made again.
-DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE = np.arange(7, dtype=np.int32)
+DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL = np.arange(8, dtype=np.int32)
 
 # So many checks in a row without progress end a run.
 _MOST_FRUITLESS = 8
@@ -99,13 +100,35 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     failure = jnp.where(stalls.has_vanished(state, record), code(Status.CONVERGED), failure)
     status = jnp.where(blocked | (record.fruitless > _MOST_FRUITLESS), failure, state.status)
     own = own._replace(noisy=noisy)
-    return at_noise(plan, state._replace(stalls=record, status=status, check=own))
+    return opened(plan, state._replace(stalls=record, status=status, check=own))
 
 
-def at_noise(plan: Plan, state: State) -> State:
-    """The state whose next evaluation measures the noise."""
+def opened(plan: Plan, state: State) -> State:
+    """The state whose next evaluation is the first that a repeated check makes again."""
+    state = _at_noise(plan, state._replace(check=state.check._replace(began=state.nfev)))
+    if not plan.preconditioner.has_model:
+        return state
+    is_trusted = state.learned.memory.probe > 0
+    d = optax.tree.where(
+        is_trusted, model.step(plan.preconditioner, state.learned, state.origin), state.line.d
+    )
+    own = state.check._replace(stage=jnp.where(is_trusted, MODEL, NOISE))
+    return probing(state._replace(check=own), d, jnp.where(is_trusted, 1.0, state.search.step))
+
+
+def after_model(plan: Plan, state: State, point: Point, gradient: Tree) -> State:
+    """The state after the probe of the model."""
+    centre = _centre(plan, state)
+    y = plan.space.free(centre.x, centre.gradient, vectors.subtract(gradient, centre.g))
+    agrees = model.agrees(plan.preconditioner, state.learned, y) & jnp.isfinite(point.fun)
+    return _at_noise(
+        plan, state._replace(status=jnp.where(agrees, code(Status.CONVERGED), state.status))
+    )
+
+
+def _at_noise(plan: Plan, state: State) -> State:
     x, gradient = restarts.best_point(plan, state)
-    own = state.check._replace(stage=jnp.asarray(NOISE), began=state.nfev)
+    own = state.check._replace(stage=jnp.asarray(NOISE))
     d = plan.space.free(x, gradient, trials.spacing(plan.space, x, state.x))
     return probing(state._replace(origin=x, check=own), d, jnp.full_like(own.aim, _LAST_BITS))
 

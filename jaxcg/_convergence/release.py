@@ -58,4 +58,4 @@ def advance(plan: Plan, state: State, point: Point, inside: Tree) -> State:
         )
 
     found = (gd < 0) & jnp.isfinite(gd) & jnp.isfinite(point.fun)
-    return loops.when(found, descending, probes.at_noise(plan, state))
+    return loops.when(found, descending, probes.opened(plan, state))

@@ -37,7 +37,7 @@ def reopened(plan: Plan, state: State) -> State:
         return loops.when(checking, from_best_point, state)
     state = loops.when(retries, from_best_point, state)
     pending = (state.check.stage == probes.PENDING) & ~state.done
-    return loops.when(pending, lambda now: probes.at_noise(plan, now), state)
+    return loops.when(pending, lambda now: probes.opened(plan, now), state)
 
 
 def from_best_point(state: State) -> State:
@@ -95,7 +95,7 @@ def warm_start(plan: Plan, state: State) -> State:
 
 def _before_check(plan: Plan, state: State) -> State:
     running = jnp.full_like(state.status, RUNNING)
-    return probes.at_noise(plan, state._replace(nfev=state.check.began, status=running))
+    return probes.opened(plan, state._replace(nfev=state.check.began, status=running))
 
 
 def _is_among(status: Array, kinds: tuple[int, ...]) -> Array:

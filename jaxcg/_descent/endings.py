@@ -60,6 +60,8 @@ def after_pass(
     stalled = (gives_up & is_exact) | (state.nfev - state.progress.since > _patience(plan, state))
     if rules.gtol is None:
         stalled |= settled | (at_origin & (trial.largest == 0))
+        if plan.preconditioner.has_model:
+            stalled |= (verdict.moves | at_origin) & state.learned.memory.settled
 
     status = state.status
     if rules.gtol is not None:

@@ -13,6 +13,7 @@ from jaxcg._descent import tolerances
 from jaxcg._descent.records import History, Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._descent.trials import Trial
+from jaxcg._preconditioner.preconditioner import Arrival
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe.search import Verdict
 
@@ -53,7 +54,15 @@ def record(
         "sensitivity": trial.sensitivity,
     }
     is_kept = first | is_iterate | (trial.is_finite & is_best)
-    state = loops.when(is_kept, lambda now: now._replace(**new), state)
+
+    def kept(now: State) -> State:
+        s, gain = vectors.combine((trial.step, now.line.d)), now.line.f - trial.fun
+        arrival = Arrival(point, g, s, trial.step, trial.step * trial.unit, gain, tol.noise)
+        return now._replace(
+            learned=plan.preconditioner.see(now.learned, plan.space, arrival), **new
+        )
+
+    state = loops.when(is_kept, kept, state)
     state = state._replace(nit=state.nit + is_iterate.astype(jnp.int32))
     return _with_row(state, trial.step, is_iterate | first)
 

@@ -1,7 +1,6 @@
 """A whole BFGS matrix, self-scaled."""
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxcg._base import loops, vectors, xla
+from jaxcg._base import checks, loops, vectors, xla
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, clip
 from jaxcg._preconditioner.memory import Base
@@ -40,7 +39,7 @@ class Full:
 
     def blank(self, x: Tree) -> Matrix:
         n, dtype = vectors.dimension(x), vectors.scalar_dtype(x)
-        needed, available = _COPIES * n * n * dtype.itemsize, _device_bytes()
+        needed, available = _COPIES * n * n * dtype.itemsize, checks.device_bytes()
         if needed > available:
             raise ValueError(
                 f'memory="full" needs {needed / 2**30:,.0f} GiB for {n:,} unknowns, but the device '
@@ -99,10 +98,3 @@ class Full:
 
     def rebase(self, state: Matrix) -> Matrix:
         return state._replace(has_base=jnp.zeros((), bool))
-
-
-def _device_bytes() -> int:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return int(limit or 2**35)

@@ -14,7 +14,7 @@ from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.vectors import Tree, combine, dot, entrywise
 from jaxcg._preconditioner import diagonal, scalings
 from jaxcg._preconditioner.memory import Base, Memory
-from jaxcg._space.space import Secant
+from jaxcg._space.space import Secant, Space
 
 _STATIC = {"static": True}
 # The weight, in steps, of the present diagonal in the next, when it follows every step.
@@ -26,6 +26,18 @@ class Learned(NamedTuple):
 
     diagonal: Any  # a `Diagonal`, unless there is no use for one
     memory: Any
+
+
+class Arrival(NamedTuple):
+    """A new best point, and the step that has led there from the origin of its line."""
+
+    point: Any  # as the objective has returned it
+    g: Tree  # its gradient in the space
+    s: Tree
+    step: Array  # α, for s = αd
+    linear: Array  # the decrease that the slope has predicted
+    gain: Array  # the true one
+    noise: Array
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +52,8 @@ class Preconditioner:
     learns_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)
     # Whether it changes with every step, and makes a step of 1 the natural one.
     is_newton: ClassVar[bool] = False
+    # Whether its memory is a model of `f` at the best point, which can tell that a run has settled.
+    has_model: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -54,6 +68,10 @@ class Preconditioner:
     def begin(self, learned: Learned, size: Tree, g: Tree, ratio: Array) -> Learned:
         """The state for a new descent, whose scale is `ratio` times the last one."""
         return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
+
+    def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
+        """The state at a new best point, before the descent moves there."""
+        return learned
 
     def learn(
         self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array

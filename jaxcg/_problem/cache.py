@@ -52,7 +52,7 @@ def executable(function: Callable[..., Any], *arguments: Any) -> Callable[..., A
 def own(function: Any, traced: Traced) -> None:
     """If the trace holds data, keep its programs only as long as the user keeps `function`."""
     owner, code = getattr(function, "__self__", function), traced.code
-    if not code.signature.holds_data:
+    if function is None or not getattr(code.signature, "holds_data", False):
         return
     if id(owner) not in _owned:
         try:

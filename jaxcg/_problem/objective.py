@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
+from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, widen
 from jaxcg._problem import cache
 from jaxcg._problem.cost import Cost, estimate
@@ -34,6 +35,7 @@ class Point(NamedTuple):
     fun: Array
     g: Tree  # the direction of steepest ascent: for complex x, the conjugate of `jax.grad`
     aux: Any
+    jacobian: Array | None = None  # of least squares: a matrix A with AAᵀ = JᵀJ
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +45,7 @@ class Objective:
 
     traced: Traced
     has_gradient: bool = dataclasses.field(metadata={"static": True})
+    has_jacobian: bool = dataclasses.field(default=False, metadata={"static": True})  # beside aux
 
     def __call__(self, x: Tree) -> Point:
         unknowns, structure = jax.tree.flatten(x)
@@ -50,7 +53,8 @@ class Objective:
         unknowns = [v.astype(like.aval.dtype) for v, like in zip(unknowns, inputs, strict=True)]
         both = self.traced if self.has_gradient else _with_gradient(self.traced)
         (value, aux), gradient = both(*unknowns)
-        return Point(x, value, widen(optax.tree.conj(jax.tree.unflatten(structure, gradient))), aux)
+        g = widen(optax.tree.conj(jax.tree.unflatten(structure, gradient)))
+        return Point(x, value, g, *(aux if self.has_jacobian else (aux,)))
 
     @property
     def is_plain(self) -> bool:
@@ -70,8 +74,16 @@ class Objective:
     def on_bundles(self, bundler: Bundler) -> Any:
         """The same objective, with `x` and `g` bundled."""
 
+        def reordered(x: Tree, column: Array) -> Array:
+            bundle = bundler.join(Flattener(x).restore(column))
+            return Flattener(bundle).flatten(bundle)
+
         def evaluate(x: Bundle) -> Point:
             point = self(xla.stored(lambda: bundler.split(x)))
+            if point.jacobian is not None:
+                point = point._replace(
+                    jacobian=jax.vmap(reordered, (None, 1), 1)(point.x, point.jacobian)
+                )
             return point._replace(x=x, g=bundler.join(point.g))
 
         return evaluate
@@ -103,12 +115,20 @@ def trace(
     value_and_grad: Callable[..., Any] | None = None,
     static: Callable[[Tree], Any] = lambda x: x,
     keywords: dict[str, Any] | None = None,
+    *,
+    linearise: Callable[..., Any] | None = None,
+    name: str | None = None,
 ) -> Objectives:
-    """The objective for points like `x`, with its data as they are now."""
+    """The objective for points like `x`, with its data as they are now.
+
+    `linearise` takes the place of `jax.value_and_grad`, and puts a Jacobian beside `aux`. A caller
+    that gives the `name` of the user's function has wrapped it, and must `cache.own` the trace.
+    """
     unknowns, structure = jax.tree.flatten(x)
     arguments, layout = jax.tree.flatten((args, keywords or {}))
     supplied = value_and_grad is not None
     function = f if value_and_grad is None else value_and_grad
+    owner = function if name is None else None
 
     def call(data: dict[int, Any], *unknowns: Array) -> Any:
         args, keywords = jax.tree.unflatten(
@@ -120,27 +140,28 @@ def trace(
     def recorded(data: dict[int, Any], differentiate: bool) -> Traced:
         def on_lists(values: list[Any], unknowns: list[Array]) -> Any:
             at = functools.partial(call, dict(zip(data, values, strict=True)))
-            return (_with_gradient(at) if differentiate else at)(*unknowns)
+            return ((linearise or _with_gradient)(at) if differentiate else at)(*unknowns)
 
         return record(on_lists, [*data.values()], unknowns)
 
     def objectives(data: dict[int, Any]) -> Objectives:
-        if not cache.is_staging():
+        if not cache.is_staging() and linearise is None:
             # The value alone is five times as quick to trace, and often settles the gradient. If
             # it cannot be traced, a derivative rule may still stand in for it.
             with contextlib.suppress(Exception):
                 quick = Objective(shareable(recorded(data, False)), supplied)
                 if quick.is_plain:
-                    cache.own(function, quick.traced)
+                    cache.own(owner, quick.traced)
                     return Objectives(quick, quick)
         whole = recorded(data, not supplied)
-        return Objectives(Objective(_to_run(function, whole), True), Objective(whole, True))
+        kind = (True, linearise is not None)
+        return Objectives(Objective(_to_run(owner, whole), *kind), Objective(whole, *kind))
 
     # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
     # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
     rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, Row)}
-    with _explained("value_and_grad" if supplied else "f"):
+    with _explained(name or ("value_and_grad" if supplied else "f")):
         if data:
             with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):
                 return objectives(data | rows)
@@ -201,7 +222,7 @@ def _split_supplied(output: Any, has_aux: bool, x: Tree) -> tuple[tuple[Array, A
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(
             "value_and_grad must return (value, gradient), or ((value, aux), gradient) with "
-            f"has_aux=True, as jax.value_and_grad does; got {_describe(output)}."
+            f"has_aux=True, as jax.value_and_grad does; got {describe(output)}."
         )
     gradient = checked_like(output[1], x, "value_and_grad")
     return _split(output[0], has_aux), jax.tree.leaves(gradient)
@@ -212,13 +233,13 @@ def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError(
-            f"With has_aux=True, f must return a pair (value, aux); got {_describe(output)}. "
+            f"With has_aux=True, f must return a pair (value, aux); got {describe(output)}. "
             "Return a pair, or drop has_aux."
         )
     value, aux = output if has_aux else (output, None)
-    if not _is_numeric(value):
+    if not is_numeric(value):
         raise TypeError(
-            f"f must return a real scalar; got {_describe(value)}. If it returns (value, aux), "
+            f"f must return a real scalar; got {describe(value)}. If it returns (value, aux), "
             "pass has_aux=True."
         )
     value = jnp.asarray(value)
@@ -232,8 +253,8 @@ def _split(output: Any, has_aux: bool) -> tuple[Array, Any]:
             f"f must return a real scalar of floating dtype; got {value.dtype}. Use jnp.real or "
             "jnp.abs on a complex value; an integer one has no gradient."
         )
-    if not all(map(_is_numeric, jax.tree.leaves(aux))):
-        raise TypeError(f"With has_aux=True, aux must hold arrays only; got {_describe(aux)}.")
+    if not all(map(is_numeric, jax.tree.leaves(aux))):
+        raise TypeError(f"With has_aux=True, aux must hold arrays only; got {describe(aux)}.")
     return jnp.squeeze(value).astype(value.dtype), aux
 
 
@@ -241,24 +262,27 @@ def checked_like(gradient: Tree, x: Tree, source: str) -> Tree:
     """A gradient that the user's function `source` returned, in the dtypes of `x`."""
     structure: Any = jax.tree.structure(x)
     matches = structure == jax.tree.structure(gradient) and all(
-        _is_numeric(g) and jnp.shape(g) == v.shape and jnp.iscomplexobj(g) <= jnp.iscomplexobj(v)
+        is_numeric(g) and jnp.shape(g) == v.shape and jnp.iscomplexobj(g) <= jnp.iscomplexobj(v)
         for g, v in zip(jax.tree.leaves(gradient), jax.tree.leaves(x), strict=True)
     )
     if not matches:
         raise TypeError(
             f"{source} must return a gradient with the structure and shapes of x0, "
-            f"{_describe(x)}; got {_describe(gradient)}."
+            f"{describe(x)}; got {describe(gradient)}."
         )
     return jax.tree.map(lambda g, v: jnp.asarray(g).astype(v.dtype), gradient, x)
 
 
-def _is_numeric(value: Any) -> bool:
+def is_numeric(value: Any) -> bool:
+    """Whether it is a number or an array."""
     return isinstance(value, int | float | complex) or hasattr(value, "dtype")
 
 
-def _describe(tree: Any) -> str:
+def describe(tree: Any) -> str:
+    """Its types and shapes, for an error."""
+
     def label(leaf: Any) -> str:
-        if _is_numeric(leaf):
+        if is_numeric(leaf):
             return f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"
         return type(leaf).__name__
 

@@ -1,6 +1,7 @@
 """The method and the preconditioner of a run: the user's, or the ones that `auto` chooses."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 from jaxcg._base import vectors, xla
 from jaxcg._base.vectors import Tree
 from jaxcg._preconditioner.full import Full
+from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._preconditioner.memory import Memory
 from jaxcg._preconditioner.pairs import Pairs
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
@@ -48,6 +50,14 @@ class Request:
     given: Callable[[Tree, Tree], Tree] | None
     learned: str | None = dataclasses.field(metadata={"static": True})  # "diagonal" or "auto"
     pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
+    # Of the matrix that the objective gives for its Jacobian, if it does.
+    columns: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def takes_jacobian(self, x: Tree) -> bool:
+        """Whether it leaves the preconditioner open, for unknowns that a matrix can act on."""
+        method, is_open = self.method, self.given is None and self.learned != "diagonal"
+        takes_one = method is None or (method.preconditionable and method._memory is None)
+        return is_open and takes_one and not any(map(_may_be_sharded, jax.tree.leaves(x)))
 
     def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
@@ -64,6 +74,10 @@ class Request:
         earlier: Learned | None = None,
     ) -> tuple[Method, Preconditioner]:
         """For unknowns like `x`. A run that has `earlier` learned something keeps its choice."""
+        if self.columns is not None:
+            method = _whole_steps() if self.method is None else _loosened(self.method)
+            method = dataclasses.replace(method, line_search=self.line_search or method.line_search)
+            return method, GaussNewton(columns=self.columns)
         method, memory = self.method, None if self.method is None else self.method._memory
         chooses = (
             memory is None and self.given is None and (method is None or self.learned == "auto")
@@ -174,7 +188,13 @@ def _may_be_sharded(leaf: Any) -> bool:
 def _kind(learned: Learned) -> Memory | None:
     if learned.memory is None:
         return None
-    return Full() if hasattr(learned.memory, "h") else Pairs(len(learned.memory.inverse))
+    return Pairs(len(learned.memory.inverse)) if hasattr(learned.memory, "inverse") else Full()
+
+
+def _whole_steps() -> Method:
+    """`d = −Hg`, with a search that takes the first step that meets its conditions."""
+    search = conditions.approximate(1e-4, 0.9, 1e-10, accuracy=math.inf)
+    return dataclasses.replace(lcg("full"), name="auto", line_search=search)
 
 
 def _auto(memory: Memory | None) -> Method:

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
+
+_MOST_LINES = 20
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +32,11 @@ class Result:
         nfev: The number of evaluations of `f`.
         history: Arrays `fun`, `gnorm`, `step` and `nfev` by iteration, if asked for; else None.
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
-        metric: What scaled the directions: "none", "given", "diagonal", "pairs" or "full".
+        metric: What scaled the directions: "none", "given", "diagonal", "pairs", "full" or
+            "gauss-newton".
+        stderr: The standard errors, like `x`, if a covariance was asked for; else None. One that
+            the data do not determine is infinite. On a bound, or after a failure, it is NaN.
+        covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
     """
 
     x: Tree
@@ -43,6 +50,8 @@ class Result:
     history: History | None
     state: State | None
     metric: str = dataclasses.field(default="none", metadata={"static": True})
+    stderr: Tree = None
+    covariance: Array | None = None
 
     @property
     def njev(self) -> Array:
@@ -55,13 +64,23 @@ class Result:
         if is_traced(self.status):
             raise TypeError("result.message is text: read it outside jit, or use result.status.")
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        run = (self.fun.dtype == np.float64, self.metric in ("pairs", "full"))
+        run = (self.fun.dtype == np.float64, self.metric not in ("none", "given", "diagonal"))
         if np.ndim(self.status) == 0:
-            return message(Status(codes[0]), *run)
-        return "\n".join(
+            return " ".join([message(Status(codes[0]), *run), *self._remarks()])
+        lines = [
             f"{count} of {counts.sum()} {Status(code).name}. {message(Status(code), *run)}"
             for code, count in zip(codes, counts, strict=True)
+        ]
+        return "\n".join(lines + self._remarks())
+
+    def _remarks(self) -> list[str]:
+        errors = jax.tree.leaves_with_path(self.stderr)
+        names = ["x" + jax.tree_util.keystr(path) for path, v in errors if np.isinf(v).any()]
+        remark = (
+            f"A parameter in {', '.join(names[:6])} is undetermined by the data, at this "
+            "precision, so its error is infinite. Fix or remove it, or centre the data."
         )
+        return [remark] if names else []
 
     def __repr__(self) -> str:
         if not _is_readable(self.status) or not _is_readable(self.fun):
@@ -71,7 +90,9 @@ class Result:
             "status": "batch" if batched else Status(int(self.status)).name,
             "message": self.message,
             "fun": _brief(self.fun),
-            "x": _brief(self.x),
+            "x": _brief(self.x)
+            if self.stderr is None or batched
+            else _with_errors(self.x, self.stderr),
             "jac": _brief(self.jac),
             "metric": self.metric,
             "nit": _brief(self.nit),
@@ -94,3 +115,15 @@ def _brief(tree: Tree) -> str:
         lines = [f"{jax.tree_util.keystr(path)} {leaf}".strip() for path, leaf in shown]
     more = [f"… and {len(with_paths) - 6} more leaves"] if len(with_paths) > 6 else []
     return "\n".join(lines + more)
+
+
+def _with_errors(x: Tree, stderr: Tree) -> str:
+    """A line for each entry."""
+    values, lines = dict(jax.tree.leaves_with_path(x)), []
+    for path, errors in jax.tree.leaves_with_path(stderr):
+        value, errors = np.asarray(values[path]), np.asarray(errors)
+        for index in itertools.islice(np.ndindex(errors.shape), _MOST_LINES):
+            name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            lines.append(f"{name} {value[index].item():.7g} ± {errors[index].item():.3g}".strip())
+    more = sum(v.size for v in jax.tree.leaves(stderr)) - _MOST_LINES
+    return "\n".join(lines[:_MOST_LINES] + [f"… and {more} more"] * (more > 0))

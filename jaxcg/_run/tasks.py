@@ -22,9 +22,13 @@ from jaxcg._problem import derivatives
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Objectives, Point, trace
 from jaxcg._problem.rows import as_tuple
+from jaxcg._problem.signature import Signature
 from jaxcg._problem.spaces import as_space, check_start
+from jaxcg._problem.squares import Fit, Squares
 from jaxcg._problem.start import StaticParts, as_unknowns, partition
+from jaxcg._run import covariance
 from jaxcg._run.choice import PreconditionerArgument, Request, request
+from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
 from jaxcg._space.space import Space
 from jaxcg._wolfe.conditions import LineSearch
@@ -114,6 +118,18 @@ class Call(NamedTuple):
         """The result as the user gets it: differentiable, and in the structure of the start."""
         return self.combined(self.differentiable(result, self.objective))
 
+    def with_covariance(self, result: Result, source: Source) -> Result:
+        """The result with its errors, which have no derivatives."""
+        inputs = without_derivatives(
+            (source, self.task.space, dataclasses.replace(result, state=None))
+        )
+        # A trace that has kept its derivative rules equals no other, and would fill the cache.
+        is_known = isinstance(source.objective.traced.code.signature, Signature)
+        run = (
+            call_compiled if is_known else lambda function, *v: jax.jit(lambda *v: function(*v))(*v)
+        )
+        return dataclasses.replace(run(covariance.attached, *inputs), state=result.state)
+
     def differentiable(self, result: Result, objective: Objective) -> Result:
         """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
         space = self.task.space
@@ -172,12 +188,18 @@ def prepare(
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
     def traced_at(start: Tree | State) -> Objectives:
+        if isinstance(f, Squares):
+            fit = Fit(f, point_of(start), as_tuple(args), static.around)
+            return fit.objectives(wish.takes_jacobian(fit.x))
         return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
 
     traced = traced_at(start)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
         start = shards.vary(start, axes)
         traced = traced_at(start)
+    if traced.to_run.has_jacobian:
+        like = jax.eval_shape(traced.to_run.__call__, vectors.widen(point_of(start)))
+        wish = dataclasses.replace(wish, columns=like.jacobian.shape[1])
     task = Task(traced.to_run, wish.traced(point_of(start), static.around), rules, space, history)
     return Call(task, start, static, traced.to_differentiate)
 

@@ -1,12 +1,13 @@
 """Coordinates `u` in which a minimum in a box or on a manifold is an unconstrained one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import vectors
+from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._space.box import Box
 from jaxcg._space.manifolds import Manifold
@@ -64,6 +65,27 @@ def normal_part(space: Space, chart: Chart, u: Tree) -> Tree:
     if chart.sides is not None:
         part = jax.tree.map(held, chart.sides, chart.centre, u)
     return space.on_manifolds(part, normal, chart.x, u) if isinstance(space, Product) else part
+
+
+def free_entries(space: Space, x: Tree, g: Tree) -> Array | None:
+    """Which entries of the flat vector no bound holds still; None without bounds."""
+    box = box_of(space)
+    return None if box is None else Flattener(g).flatten(box.free(x, g, vectors.ones_like(g))) > 0
+
+
+def in_tangent_space(space: Space, point: Any, gradients: Array) -> Array:
+    """The columns, which are flat gradients at the `point`, as tangent vectors."""
+    if not isinstance(space, Product):
+        return gradients
+    layout = Flattener(point.x)
+
+    def converted(g: Array) -> Array:
+        tree = layout.restore(g)
+        return layout.flatten(
+            space.on_manifolds(tree, lambda m, *v: m._gradient(*v), point.x, tree)
+        )
+
+    return jax.vmap(converted, 1, 1)(gradients)
 
 
 def box_of(space: Space) -> Box | None:

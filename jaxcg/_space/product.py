@@ -163,7 +163,7 @@ class Product(Space):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InMetric:
-    """The user's preconditioner, or else the identity, as a map between the solver's own vectors."""
+    """The user's preconditioner, or else the identity, as a map of the solver's own vectors."""
 
     given: Callable[[Tree, Tree], Tree] | None
     space: Any

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import rosenbrock
@@ -10,10 +11,13 @@ from helpers import rosenbrock
 import jaxcg
 
 
-def operations(n, method="auto", **options):
-    solve = jax.jit(lambda x: jaxcg.solve(rosenbrock, x, method, **options))
-    text = solve.lower(np.zeros(n)).as_text()
+def count(solve, n):
+    text = jax.jit(solve).lower(np.zeros(n)).as_text()
     return len(re.findall(r'= (?:"?stablehlo\.|call |chlo\.)', text))
+
+
+def operations(n, method="auto", **options):
+    return count(lambda x: jaxcg.solve(rosenbrock, x, method, **options), n)
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
@@ -25,3 +29,10 @@ def test_operations_are_within_the_budget(n):
 
 def test_a_gtol_compiles_no_check():
     assert operations(10, gtol=1e-6) < 0.8 * operations(10)
+
+
+def test_least_squares_is_little_heavier():
+    def fit(x):
+        return jaxcg.least_squares(lambda x: jnp.append(10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]), x)
+
+    assert count(fit, 10) <= 1.3 * operations(10)

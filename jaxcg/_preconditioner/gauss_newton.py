@@ -1,0 +1,143 @@
+"""The preconditioner of least squares: `(JᵀJ + λD)⁻¹`, with `D` the inverse squares of the sizes.
+
+`λ` keeps the relative step within a radius, which follows the steps that the search accepts.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.flat import Flattener
+from jaxcg._base.vectors import Tree, combine
+from jaxcg._preconditioner import damping, diagonal, scalings
+from jaxcg._preconditioner.preconditioner import Arrival, Learned, Preconditioner
+from jaxcg._space.charts import free_entries, in_tangent_space
+from jaxcg._space.space import Secant, Space
+
+# The first step changes the unknowns by about this share of their sizes.
+_FIRST_RADIUS = 0.5
+# A size fades by this factor at each step, so that an unknown can pass through 0.
+_FADING = 0.7
+# Above this many unknowns, there are enough of them to tell whether their sizes are units.
+_FEW = 24
+# A step that gains these shares of what the model predicts doubles the radius, or halves it.
+_GOOD, _POOR = 0.75, 0.25
+# A descent has settled when the model predicts no more than this share of f. The error of x is then
+# a small share of its standard error, even for many residuals.
+_SETTLED = {4: 1e-9, 8: 1e-14}  # by the bytes of a float
+# The model is probed over a change of the residuals of this many times their rounding.
+_CLEAR_OF_ROUNDING = 1000
+
+
+class Model(NamedTuple):
+    """The Gauss-Newton model at the best point."""
+
+    root: Array  # W, for H = WᵀW
+    size: Array  # of each unknown, lately
+    radius: Array
+    bend: Array  # ‖Jd‖² / −g·d for d = −Hg: 1 without damping
+    settled: Array  # whether it predicts no decrease worth having
+    probe: Array  # a change of the residuals that shows whether it is right; 0 unless of full rank
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GaussNewton(Preconditioner):
+    """It needs the `jacobian` of each `Point`, which has so many `columns`."""
+
+    columns: int = dataclasses.field(metadata={"static": True})
+    is_newton: ClassVar[bool] = True
+    has_model: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return "gauss-newton"
+
+    def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
+        n, zero = vectors.dimension(x), jnp.zeros((), vectors.scalar_dtype(x))
+        root = jnp.broadcast_to(zero, (damping.rows_of_factor(n, self.columns), n))
+        model = Model(root, jnp.broadcast_to(zero, (n,)), zero, zero, jnp.zeros((), bool), zero)
+        return super().blank(x, with_diagonal)._replace(memory=model)
+
+    def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
+        old, point, layout = learned.memory, arrival.point, Flattener(arrival.g)
+        x, g = (
+            layout.flatten(space.magnitude(point.x)),
+            layout.flatten(space.reduced(point.x, arrival.g)),
+        )
+        jacobian, free = (
+            in_tangent_space(space, point, point.jacobian),
+            free_entries(space, point.x, arrival.g),
+        )
+        if free is not None:
+            jacobian = jnp.where(free[:, None], jacobian, 0)
+        (squares,), value = xla.reduce([jacobian * jacobian], axes=[1]), point.fun.astype(g.dtype)
+        residual = jnp.sqrt(jnp.abs(value + value))
+
+        # At 0, the size is how far the unknown would have to go to explain the residuals alone.
+        is_unknown = (x == 0) & (squares > 0)
+        size = jnp.where(is_unknown, residual * lax.rsqrt(squares), x)
+        size = jnp.maximum(size, _FADING * old.size)
+        size = size if len(size) <= _FEW else _pooled(size, squares)
+        radius = _radius(old, arrival, layout.flatten(arrival.s) / jnp.where(size > 0, size, 1.0))
+        scaled = jacobian * lax.broadcast_in_dim(size, jacobian.shape, (0,))
+        t, lam, length = damping.within(scaled, size * g, radius)
+        root = t * lax.broadcast_in_dim(size, t.shape, (1,))
+
+        whitened, eps = xla.times_vector(root, g), vectors.epsilon(point.x)
+        ghg, rounding = vectors.dot(whitened, whitened), eps**2 * vectors.dot(x * x, squares)
+        is_undamped = lam == 0
+        settled = is_undamped & (ghg <= _SETTLED[g.dtype.itemsize] * value + rounding)
+        (used,) = xla.reduce([], [jnp.abs(t)], axes=[1])
+        unresolved = (len(g) if free is None else free.sum(dtype=g.dtype)) - jnp.sign(used).sum()
+        is_trusted = is_undamped & (unresolved == 0) & (ghg <= arrival.noise + rounding)
+        probe = _CLEAR_OF_ROUNDING * jnp.sqrt(rounding) + eps ** (1 / 3) * residual
+        bend = jnp.where(is_undamped, 1.0, 1 - lam * length**2 / ghg)
+        model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0))
+        return learned._replace(memory=model)
+
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
+        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
+
+    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        return self.coloured(learned, self.whitened(learned, combine((1 / scale, g))), g)
+
+    def whitened(self, learned: Learned, g: Tree) -> Array:
+        """`Wg`. In these coordinates the model's Hessian is the identity."""
+        return xla.times_vector(learned.memory.root, Flattener(g).flatten(g))
+
+    def coloured(self, learned: Learned, z: Array, like: Tree) -> Tree:
+        """`Wᵀz`: the step with these coordinates."""
+        return Flattener(like).restore(xla.times_matrix(z, learned.memory.root))
+
+    def reset(self, learned: Learned, entries: Tree) -> Learned:
+        radius = jnp.maximum(learned.memory.radius, _FIRST_RADIUS)
+        return learned._replace(memory=learned.memory._replace(radius=radius))
+
+    def knows_step(self, learned: Learned) -> Array:
+        return jnp.ones((), bool)
+
+
+def _pooled(size: Array, squares: Array) -> Array:
+    """The sizes, as far as `J` bears them out as units. Those of a network's weights are none."""
+    known = size > 0
+    mean = jnp.sum(jnp.log(jnp.where(known, size, 1))) / jnp.maximum(known.sum(dtype=size.dtype), 1)
+    return jnp.exp(mean) * jnp.sqrt(scalings.guessed(size, jnp.sqrt(squares)))
+
+
+def _radius(old: Model, arrival: Arrival, relative_step: Array) -> Array:
+    length = jnp.sqrt(vectors.dot(relative_step, relative_step))
+    predicted = arrival.linear * (1 - arrival.step * old.bend / 2)
+    gain = arrival.gain + arrival.noise
+    is_good = (gain > _GOOD * predicted) & ((arrival.step >= 1) | (predicted < arrival.noise))
+    radius = jnp.where(gain > _POOR * predicted, length, length / 2)
+    radius = jnp.where(is_good, jnp.maximum(old.radius, length + length), radius)
+    return jnp.where(length > 0, radius, _FIRST_RADIUS)
