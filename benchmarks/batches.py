@@ -28,7 +28,11 @@ def ours(batch):
     def solve(x0, y, **options):
         return jaxcg.solve(batch.cost, x0, args=(y,), bounds=batch.bounds, **options).x
 
-    return {"solve": solve, "solve, gtol": functools.partial(solve, gtol=peers.GTOL)}
+    def fit(x0, y):
+        return jaxcg.least_squares(batch.residuals, x0, args=(y,), bounds=batch.bounds).x
+
+    with_gtol = functools.partial(solve, gtol=peers.GTOL)
+    return {"solve": solve, "solve, gtol": with_gtol, "least_squares": fit}
 
 
 def theirs(batch):

@@ -71,6 +71,7 @@ class Fit(NamedTuple):
     predictors: np.ndarray
     starts: np.ndarray
     certified: float  # the least sum of squares
+    deviations: np.ndarray  # the certified standard deviations
 
     def residuals(self, b):
         return self.model(b, *self.predictors.astype(b.dtype)) - self.y.astype(b.dtype)
@@ -84,8 +85,10 @@ def load(folder):
     """The fits whose files are in this folder."""
     for path in sorted(folder.glob("*.dat")):
         text = path.read_text()
-        starts = np.array(re.findall(r"b\d+ =\s+(\S+)\s+(\S+)", text), float).T
+        table = np.array(re.findall(r"b\d+ =" + 4 * r"\s+(\S+)", text), float).T
         certified = float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1])
         y, *predictors = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
         y = np.log(y) if path.stem == "Nelson" else y
-        yield Fit(path.stem, MODELS[path.stem], y, np.array(predictors), starts, certified)
+        yield Fit(
+            path.stem, MODELS[path.stem], y, np.array(predictors), table[:2], certified, table[3]
+        )
