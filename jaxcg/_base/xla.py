@@ -99,14 +99,14 @@ def times_vector(matrix: Array, v: Array) -> Array:
     """`matrix @ v`, at full precision."""
     if matrix.size >= _WORTH_A_PRODUCT:
         return jnp.dot(matrix, v, precision=lax.Precision.HIGHEST)
-    return reduce([matrix * lax.broadcast_in_dim(v, matrix.shape, (1,))], axes=[1])[0]
+    return jnp.sum(matrix * lax.broadcast_in_dim(v, matrix.shape, (1,)), axis=1)
 
 
 def times_matrix(v: Array, matrix: Array) -> Array:
     """`v @ matrix`, at full precision."""
     if matrix.size >= _WORTH_A_PRODUCT:
         return jnp.dot(v, matrix, precision=lax.Precision.HIGHEST)
-    return reduce([matrix * lax.broadcast_in_dim(v, matrix.shape, (0,))], axes=[0])[0]
+    return jnp.sum(matrix * lax.broadcast_in_dim(v, matrix.shape, (0,)), axis=0)
 
 
 def matrix_times(matrix: Array, *columns: Array) -> Sequence[Array]:

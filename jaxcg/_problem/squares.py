@@ -57,7 +57,7 @@ class Squares:
         r, aux = output if self.has_aux else (output, None)
         r = _as_vector(r)
         if self.rho is None:
-            return vectors.dot(r, r) / 2, (aux, r)
+            return jnp.sum(r * r) / 2, (aux, r)
         scale = vectors.number(self.f_scale, r.dtype)
         return scale**2 * jnp.sum(self.rho((r / scale) ** 2)) / 2, (aux, r)
 
@@ -169,7 +169,11 @@ def _compressed(jacobian: Array) -> Array:
     n, m = jacobian.shape
     if jacobian.size < xla.LIBRARY_SIZE or m <= n:
         return jacobian
-    return jnp.linalg.qr(jacobian.T, mode="r").T
+    # Cholesky's way is quicker, and is taken where its squaring loses under half of the digits.
+    gram = jnp.matmul(jacobian, jacobian.T, precision=jax.lax.Precision.HIGHEST)
+    factor, eps = jnp.linalg.cholesky(gram), float(jnp.finfo(gram.dtype).eps)
+    is_accurate = (jnp.diag(factor) ** 2 > eps**0.5 * jnp.diag(gram)).all()
+    return jax.lax.cond(is_accurate, lambda: factor, lambda: jnp.linalg.qr(jacobian.T, mode="r").T)
 
 
 def _as_vector(residuals: Any) -> Array:

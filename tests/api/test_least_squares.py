@@ -38,6 +38,20 @@ def test_fit_in_any_units(dtype):
         assert result.fun == pytest.approx(BEST.cost, rel=1e-4)
 
 
+@pytest.mark.parametrize("rows", [30, 3000])
+def test_new_data_compile_nothing(rows, caplog):
+    def fit(seed):
+        design, y = R(seed).normal(size=(rows, 2)), R(seed + 1).normal(size=rows)
+        return jaxcg.least_squares(
+            lambda w: design @ w - y, np.zeros(2), loss="huber", covariance=True
+        )
+
+    fit(0)
+    with jax.log_compiles():
+        assert fit(2).success
+    assert "Compiling" not in caplog.text
+
+
 def test_every_loss_has_scipys_meaning():
     y = Y + 3.0 * (np.arange(30) % 9 == 4)
     for loss in ("soft_l1", "huber", "cauchy", "arctan"):
@@ -117,6 +131,14 @@ def test_many_unknowns_and_many_residuals():
     result = jaxcg.least_squares(lambda w: design @ w - y, np.zeros(40))
     assert result.success and result.metric == "gauss-newton" and result.nfev < 10
     np.testing.assert_allclose(result.x, np.linalg.lstsq(design, y)[0], rtol=1e-6)
+
+
+def test_long_polynomial_fit_whose_normal_equations_are_singular():
+    t = np.linspace(3, 4, 1000)
+    design = np.vander(t, 7)
+    result = jaxcg.least_squares(lambda w: design @ w - np.sin(9 * t), np.zeros(7))
+    least = np.sum((np.polynomial.Polynomial.fit(t, np.sin(9 * t), 6)(t) - np.sin(9 * t)) ** 2) / 2
+    assert result.fun == pytest.approx(least, rel=1e-2)
 
 
 @pytest.mark.usefixtures("standard_promotion")
