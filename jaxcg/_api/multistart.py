@@ -23,10 +23,11 @@ from jaxcg._problem import cache, rows
 from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.start import as_unknowns
 from jaxcg._problem.traced import jaxprs_in
-from jaxcg._run import tasks
+from jaxcg._run import calls, tasks
+from jaxcg._run.calls import Call, Options
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Call, Options, Task
+from jaxcg._run.tasks import Task
 from jaxcg.methods._record import Method
 
 # By default a device works on so many starts at once. On a CPU, the cache limits the lanes.
@@ -97,7 +98,7 @@ def multistart(
     watch, (mesh, axes) = watching.checked(callback, progress, static), _placement(starts, total)
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
-    call = tasks.prepare(f, x0, static, method, False, **options)
+    call = calls.prepare(f, x0, static, method, False, **options)
     task, members = call.task, shards.vary(Members(starts, data), shards.varying(call.start))
 
     shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))

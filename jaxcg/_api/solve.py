@@ -15,12 +15,13 @@ from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.rows import as_tuple
 from jaxcg._problem.squares import Fit, Squares, squares
 from jaxcg._problem.start import as_unknowns
-from jaxcg._run import tasks
+from jaxcg._run import calls, tasks
+from jaxcg._run.calls import Call, Options
 from jaxcg._run.choice import PreconditionerArgument
 from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import Doubt, launch
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Call, Options, Task
+from jaxcg._run.tasks import Task
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -88,9 +89,9 @@ def solve(
         >>> print(result.success, f"{result.x[0]:.3f}")
         True 3.000
     """
-    call = tasks.prepare(
+    call = calls.prepare(
         f,
-        *tasks.unknowns_of(x0),
+        *calls.unknowns_of(x0),
         method,
         args=args,
         has_aux=has_aux,
@@ -188,7 +189,7 @@ def init(
     f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
 ) -> State:
     """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
-    call = tasks.prepare(f, *as_unknowns(x0), method, **options)
+    call = calls.prepare(f, *as_unknowns(x0), method, **options)
     return _state_of(call.returned(launch(call.task, call.start, Pause(evaluations=1))))
 
 
@@ -214,7 +215,7 @@ def step(
             "state must come from jaxcg.init, jaxcg.step or result.state; "
             f"got a {type(state).__name__}."
         )
-    call = tasks.prepare(f, *tasks.unknowns_of(state), method, **options)
+    call = calls.prepare(f, *calls.unknowns_of(state), method, **options)
     return _state_of(
         call.returned(launch(call.task, call.start, Pause(iterations=1), Doubt.FINISHED))
     )

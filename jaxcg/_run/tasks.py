@@ -1,57 +1,26 @@
-"""From a front end's arguments to the loop's inputs, and from its last state to a result."""
+"""From a checked call to the loop's inputs, and from its last state to a result."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import loops, shards, vectors
-from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
+from jaxcg._base import loops, vectors
+from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence import loop, resuming
 from jaxcg._descent.records import Plan, State
-from jaxcg._descent.stopping import Stopping, stopping
+from jaxcg._descent.stopping import Stopping
 from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem import derivatives
-from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.objective import Objective, Objectives, Point, trace
-from jaxcg._problem.rows import as_tuple
-from jaxcg._problem.signature import Signature
-from jaxcg._problem.spaces import as_space, check_start
-from jaxcg._problem.squares import Fit, Squares
-from jaxcg._problem.start import StaticParts, as_unknowns, partition
-from jaxcg._run import covariance
-from jaxcg._run.choice import PreconditionerArgument, Request, request
-from jaxcg._run.covariance import Source
+from jaxcg._problem.objective import Objective, Point
+from jaxcg._run.choice import Request
 from jaxcg._run.result import Result
 from jaxcg._space.space import Space
-from jaxcg._wolfe.conditions import LineSearch
-from jaxcg.methods._record import Method
-
-
-class Options(TypedDict, total=False):
-    """The keywords of `solve` that `init`, `step` and `multistart` share."""
-
-    args: Any
-    has_aux: bool
-    value_and_grad: Callable[..., Any] | None
-    gtol: Number | None
-    norm: Number
-    ftol: Number | None
-    maxiter: Number | None
-    maxfev: Number | None
-    max_step: Number | None
-    bounds: Any
-    manifold: Any
-    line_search: LineSearch | str | None
-    preconditioner: PreconditionerArgument
-    history: int
 
 
 @jax.tree_util.register_dataclass
@@ -106,112 +75,6 @@ class Task:
         return without_derivatives(plan)
 
 
-class Call(NamedTuple):
-    """A front end's arguments, prepared."""
-
-    task: Task
-    start: Tree | State  # without its static parts
-    static: StaticParts
-    objective: Objective  # with its own derivative rules
-
-    def returned(self, result: Result) -> Result:
-        """The result as the user gets it: differentiable, and in the structure of the start."""
-        return self.combined(self.differentiable(result, self.objective))
-
-    def with_covariance(self, result: Result, source: Source) -> Result:
-        """The result with its errors, which have no derivatives."""
-        inputs = without_derivatives(
-            (source, self.task.space, dataclasses.replace(result, state=None))
-        )
-        # A trace that has kept its derivative rules equals no other, and would fill the cache.
-        is_known = isinstance(source.objective.traced.code.signature, Signature)
-        run = (
-            call_compiled if is_known else lambda function, *v: jax.jit(lambda *v: function(*v))(*v)
-        )
-        return dataclasses.replace(run(covariance.attached, *inputs), state=result.state)
-
-    def differentiable(self, result: Result, objective: Objective) -> Result:
-        """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
-        space = self.task.space
-        if not is_traced(*jax.tree.leaves((objective, space))):
-            return result
-        if objective.is_plain:
-            return call_compiled(_with_derivatives, objective, space, result)
-        return _with_derivatives(objective, space, result)
-
-    def combined(self, result: Result) -> Result:
-        """The result with the fixed parts of the start back in their places."""
-        if not self.static.fixed:
-            return result
-        x = self.static.around(result.x)
-        state = None if result.state is None else result.state._replace(x=x)
-        return dataclasses.replace(result, x=x, state=state)
-
-
-def prepare(
-    f: Callable[..., Any],
-    start: Tree | State,
-    static: StaticParts,
-    method: Method | str,
-    refuse_start: bool = True,
-    /,
-    *,
-    args: Any = (),
-    has_aux: bool = False,
-    value_and_grad: Callable[..., Any] | None = None,
-    gtol: Number | None = None,
-    norm: Number = math.inf,
-    ftol: Number | None = None,
-    maxiter: Number | None = None,
-    maxfev: Number | None = None,
-    max_step: Number | None = None,
-    bounds: Any = None,
-    manifold: Any = None,
-    line_search: LineSearch | str | None = None,
-    preconditioner: PreconditionerArgument = None,
-    history: int = 0,
-) -> Call:
-    """Check the arguments of a solve, and trace its functions.
-
-    One bad start among many is not refused: it gets a status.
-    """
-    check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
-    if value_and_grad is None and not callable(f):
-        raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
-    wish = request(method, line_search, preconditioner)
-    rules = stopping(
-        vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
-    )
-    space = as_space(bounds, manifold, point_of(start), static)
-    if refuse_start:
-        check_start(space, manifold, point_of(start), static)
-    history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
-
-    def traced_at(start: Tree | State) -> Objectives:
-        if isinstance(f, Squares):
-            fit = Fit(f, point_of(start), as_tuple(args), static.around)
-            return fit.objectives(wish.takes_jacobian(fit.x))
-        return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
-
-    traced = traced_at(start)
-    if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
-        start = shards.vary(start, axes)
-        traced = traced_at(start)
-    if traced.to_run.has_jacobian:
-        like = jax.eval_shape(traced.to_run.__call__, vectors.widen(point_of(start)))
-        wish = dataclasses.replace(wish, columns=like.jacobian.shape[1])
-    task = Task(traced.to_run, wish.traced(point_of(start), static.around), rules, space, history)
-    return Call(task, start, static, traced.to_differentiate)
-
-
-def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:
-    """A start or a state, apart from its static parts."""
-    if not is_state(x0):
-        return as_unknowns(x0)
-    x, static = partition(x0.x)
-    return x0._replace(x=x), static
-
-
 def is_state(start: Any) -> bool:
     """Whether a start is a state, of any format, and not a point."""
     return isinstance(start, State | first.State | second.State | third.State)
@@ -252,23 +115,11 @@ def summarise(plan: Plan, state: State) -> Result:
     )
 
 
-def _with_derivatives(objective: Objective, space: Space, result: Result) -> Result:
+def with_derivatives(objective: Objective, space: Space, result: Result) -> Result:
+    """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
     x, g = vectors.widen((result.x, result.jac))
     point = Point(x, result.fun, g, result.aux)
     point = derivatives.differentiable(objective, space.cast_for(result.x), point, result.success)
     fields = {"x": vectors.cast_like(point.x, result.x), "fun": point.fun, "aux": point.aux}
     state = None if result.state is None else result.state._replace(**fields)
     return dataclasses.replace(result, state=state, **fields)
-
-
-def _axes_of_separate_solves(x: Tree, objective: Objective, settings: Any) -> frozenset[str]:
-    """Inside `shard_map`, the axes along which each device has a problem of its own."""
-    if not shards.varying((x, objective, settings)):
-        return frozenset()
-    of_value = shards.varying(jax.eval_shape(objective.__call__, vectors.widen(x)).fun)
-    if split := shards.varying(x) - of_value:
-        raise ValueError(
-            f"Inside shard_map, x0 differs along the axes {sorted(split)} but f(x0) does not. To "
-            "split the unknowns over devices, pass a sharded x0 to solve outside shard_map."
-        )
-    return of_value | shards.varying(settings)
