@@ -19,6 +19,7 @@ nav:
       - Stopping and resuming: stopping.md
       - It did not converge: troubleshooting.md
       - Bounds: bounds.md
+      - Constraints: constraints.md
       - Manifolds: manifolds.md
       - Many starts and devices: multistart.md
       - Training with optax: optax.md

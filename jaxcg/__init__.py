@@ -10,10 +10,12 @@ from jaxcg._api.scipy_method import scipy_method
 from jaxcg._api.solve import init, least_squares, solve, step
 from jaxcg._api.watching import Iterate
 from jaxcg._base.status import Status
+from jaxcg._constraints.given import Constraint
 from jaxcg._descent.records import State
 from jaxcg._run.result import Result
 
 __all__ = [
+    "Constraint",
     "Iterate",
     "MultistartResult",
     "Result",

@@ -14,6 +14,7 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
+from jaxcg._constraints import given
 from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
 from jaxcg._descent.single_step import take_step
@@ -71,6 +72,7 @@ def cg(
     preconditioner: PreconditionerArgument = None,
     bounds: Any = None,
     manifold: Any = None,
+    constraints: Any = None,
     value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A conjugate-gradient optimiser for optax.
@@ -86,6 +88,7 @@ def cg(
         preconditioner: As for `solve`, with the search only.
         bounds: As for `solve`, with the search only.
         manifold: As for `solve`, with the search only.
+        constraints: They are refused, since an optimiser has no rounds to update multipliers in.
         value_dtype: The loss's dtype, if it is not that of the parameters widened to float32.
             `optax.value_and_grad_from_state` needs the state to match it.
 
@@ -103,6 +106,11 @@ def cg(
         >>> print(f"{params[0]:.3f}")
         3.000
     """
+    if given.named(constraints):
+        raise ValueError(
+            "jaxcg.cg takes no constraints other than bounds and manifolds. Use "
+            "jaxcg.solve(f, x0, constraints=...), or add a penalty to the loss."
+        )
     if learning_rate is not None:
         if line_search is not None:
             raise ValueError("Pass learning_rate or line_search, not both: each sets the step.")

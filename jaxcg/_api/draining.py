@@ -12,9 +12,7 @@ from jaxcg._api import watching
 from jaxcg._api.watching import Watch
 from jaxcg._base import bar, loops, shards
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import running
 from jaxcg._descent.records import State
-from jaxcg._run import tasks
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 
@@ -28,7 +26,7 @@ class Members(NamedTuple):
     starts: Tree
     rows: list[Array]  # of the arguments that `in_axes` maps
 
-    def count(self) -> int:
+    def total(self) -> int:
         """How many there are."""
         return jax.tree.leaves(self.starts)[0].shape[0]
 
@@ -45,8 +43,8 @@ def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:
     def solve(index: Array) -> Result:
         own, x0 = members.member(task, index)
         plan, objective, state = own.begin(x0)
-        end = running.run(plan, objective, state)
-        return dataclasses.replace(tasks.summarise(plan, end), state=None)
+        end = task.run(plan, objective, state)
+        return dataclasses.replace(task.summarise(plan, end), state=None)
 
     def one_more(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         index, results = carry
@@ -58,7 +56,7 @@ def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:
         )
 
     first = jnp.int32(0)
-    empty = _room_for(members.count(), jax.eval_shape(solve, first))
+    empty = _room_for(members.total(), jax.eval_shape(solve, first))
     return shards.while_loop(lambda carry: carry[0] < count, one_more, (first, empty))[1]
 
 
@@ -71,7 +69,7 @@ class _Pool(NamedTuple):
 
 def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: int) -> Result:
     """The same, side by side. A lane that finishes takes the next start."""
-    total = members.count()
+    total = members.total()
     plan = task.plan(members.member(task, jnp.int32(0))[1])
 
     @jax.vmap
@@ -83,13 +81,11 @@ def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: in
     def advance(index: Array, before: State) -> State:
         objective = members.member(task, index)[0].objective
         with loops.in_lanes():
-            state = running.run(
-                plan, objective, before, watching.due_after(watch, _PASSES_PER_ROUND)
-            )
+            state = task.run(plan, objective, before, watching.due_after(watch, _PASSES_PER_ROUND))
         return state if watch.callback is None else watching.consult(watch.callback, before, state)
 
     def summarise(state: State) -> Result:
-        return dataclasses.replace(tasks.summarise(plan, state), state=None)
+        return dataclasses.replace(task.summarise(plan, state), state=None)
 
     def finished(pool: _Pool) -> Array:
         return pool.states.done & (pool.owner < count)

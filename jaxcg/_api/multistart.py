@@ -43,7 +43,8 @@ class MultistartResult(NamedTuple):
     """The outcome of `multistart`.
 
     Attributes:
-        best: The `Result` with the lowest finite value.
+        best: The `Result` with the lowest finite value. With constraints it is the lowest feasible
+            one, or else the least violated.
         all: Every start's `Result`, batched in the order of the starts.
     """
 
@@ -118,13 +119,9 @@ def multistart(
 
 def _returned(call: Call, every: Result, data: list[Array]) -> MultistartResult:
     """The best has its own derivatives, so that the NaN of failed members stay out of them."""
-
-    def differentiable(result: Result, row: list[Array]) -> Result:
-        return call.differentiable(result, call.objective.with_row(row))
-
-    best = differentiable(*call_compiled(_best, every, data))
-    if is_traced(*jax.tree.leaves((call.objective, call.task, data))):
-        every = jax.vmap(differentiable)(every, data)
+    best = call.differentiable(*call_compiled(_best, every, data))
+    if is_traced(*jax.tree.leaves((call.exact, data))):
+        every = jax.vmap(call.differentiable)(every, data)
     return MultistartResult(call.combined(best), call.combined(every))
 
 
@@ -172,7 +169,7 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
 
 def _on_devices(task: Task, members: Members, layout: _Layout, watch: Watch = _UNWATCHED) -> Result:
     def drain(task: Task, members: Members) -> Result:
-        return _drain(task, layout, members, jnp.asarray(members.count(), jnp.int32), watch)
+        return _drain(task, layout, members, jnp.asarray(members.total(), jnp.int32), watch)
 
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
@@ -201,7 +198,7 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
     the same company.
     """
     total, on_host = (
-        members.count(),
+        members.total(),
         jax.tree.map(lambda v: np.asarray(threads.as_plain(v)), members),
     )
     size = min(total, layout.batch_size * (_STARTS_PER_LANE if layout.in_lanes else 1))
@@ -233,6 +230,10 @@ def _best(results: Result, data: list[Array]) -> tuple[Result, list[Array]]:
     """The best result, and its member's data."""
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
     value, total = jnp.where(usable, results.fun, jnp.inf), usable.shape[0]
+    if results.violation is not None:
+        feasible = usable & (results.success | (results.violation == 0))
+        missed = jnp.where(usable, results.violation, jnp.inf).astype(value.dtype)
+        value = jnp.where(feasible.any(), jnp.where(feasible, value, jnp.inf), missed)
     if jax.device_count() == 1:
         index = jnp.argmin(value)
         return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, 0, False), (results, data))

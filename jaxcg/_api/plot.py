@@ -19,9 +19,14 @@ def plot_history(result: Result) -> Any:
     if result.history is None:
         raise ValueError("This result has no history. Pass history=N to solve, to record N rows.")
     pyplot = import_extra("matplotlib.pyplot", "plot")
-    figure, axes = pyplot.subplots(2, 2, figsize=(8, 5.5), sharex=True, layout="constrained")
+    labels = _LABELS | ({"violation": "violation"} if result.violation is not None else {})
+    layout = [["fun", "gnorm"], ["step", "nfev"], ["violation"] * 2][: (len(labels) + 1) // 2]
+    figure, axes = pyplot.subplot_mosaic(
+        layout, figsize=(8, 2.75 * len(layout)), sharex=True, layout="constrained"
+    )
     ends = np.ravel(result.nit) + 1
-    for ax, (field, label) in zip(axes.flat, _LABELS.items(), strict=True):
+    for field, label in labels.items():
+        ax = axes[field]
         rows = np.asarray(getattr(result.history, field), float).reshape(len(ends), -1)
         for row, end in zip(rows, ends, strict=True):
             ax.plot(row[:end])

@@ -15,6 +15,11 @@ import numpy as np
 
 from jaxcg._base.checks import import_extra, in_range, static_count
 from jaxcg._base.status import RUNNING, Status, message
+from jaxcg._constraints import given, lagrangian, rounds, running
+from jaxcg._constraints.host import HostRows
+from jaxcg._constraints.lagrangian import Penalty
+from jaxcg._constraints.records import ConstrainedState
+from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import loop
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
@@ -42,6 +47,7 @@ _IN_SCIPY = {
     Status.PRECISION_LIMIT: _PRECISION_LOSS,
     Status.UNBOUNDED: _PRECISION_LOSS,
     Status.NONFINITE_START: (3, "NaN result encountered."),
+    Status.INFEASIBLE: (4, "Inequality constraints incompatible."),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
@@ -49,9 +55,9 @@ _IN_SCIPY = {
 def scipy_method(
     method: Method | str = "auto", *, preconditioner: PreconditionerArgument = None
 ) -> Callable[..., Any]:
-    """A replacement for `method="CG"` or `"L-BFGS-B"` in `scipy.optimize.minimize`.
+    """A replacement for `"CG"`, `"L-BFGS-B"` or `"SLSQP"` in `scipy.optimize.minimize`.
 
-    It takes `bounds` and the options of both, and has the callbacks, result fields and statuses of
+    It takes `bounds`, `constraints` and their options, with the callbacks and results of
     `"CG"`. The objective may be plain NumPy, and runs under your own JAX settings. Without `jac`,
     gradients are central differences.
 
@@ -113,8 +119,6 @@ class _Minimiser:
         **unknown: Any,
     ) -> Any:
         optimize = import_extra("scipy.optimize", "scipy")
-        if constraints:
-            raise ValueError('jaxcg takes bounds, but no other constraints. Use method="SLSQP".')
         if hess is not None or hessp is not None:
             warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
         if unknown:
@@ -126,7 +130,8 @@ class _Minimiser:
         x0 = np.clip(x0, *sides)
         gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
         rules = _rules(x0.size, gtol, norm, ftol, maxiter)
-        plan = self._plan(x0, rules, box, maxcor, (c1, c2, maxls))
+        rows = HostRows(constraints, x0, sides) if given.named(constraints) else None
+        plan = self._plan(x0, rules, box, maxcor, (c1, c2, maxls), rows)
         iterates = [x0.copy()]
 
         def on_iterate(state: State) -> None:
@@ -137,16 +142,23 @@ class _Minimiser:
 
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
-            state, status = _run(plan, objective, x0, maxfun, on_iterate)
+            passes = (
+                _passes(plan, objective, x0)
+                if rows is None
+                else _constrained_passes(plan, objective, rows, x0)
+            )
+            state, status = _run(passes, objective, maxfun, on_iterate)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
             success=status == Status.CONVERGED,
             status=code,
-            message=f"{summary} {message(status, True, True)}" if code in (2, 3) else summary,
+            message=f"{summary} {message(status, True, True)}" if code in (2, 3, 4) else summary,
             nfev=objective.calls,
             njev=int(state.nfev),
-            **_inverse_hessian(plan, state),
+            **(
+                _inverse_hessian(plan, state) if rows is None else {"maxcv": float(state.violation)}
+            ),
             **({"allvecs": iterates} if return_all else {}),
         )
         if disp:
@@ -154,12 +166,19 @@ class _Minimiser:
         return result
 
     def _plan(
-        self, x0: np.ndarray, rules: Stopping, box: Box | None, maxcor: int | None, search: Any
+        self,
+        x0: np.ndarray,
+        rules: Stopping,
+        box: Box | None,
+        maxcor: int | None,
+        search: Any,
+        rows: HostRows | None,
     ) -> Plan:
         with jax.enable_x64(True):
             wish = request(self.method, None, self.preconditioner).traced(x0)
             pairs = None if maxcor is None else static_count("maxcor", maxcor, 1)
             wish, space = dataclasses.replace(wish, pairs=pairs), box or Space()
+            wish = wish if rows is None else wish.for_rows(rows.rows, x0)
             method, scaling = wish.resolve(x0, space, lambda: _HOST_COST)
             return jax.device_put(Plan(_with_search(method, *search), scaling, space, rules))
 
@@ -239,17 +258,54 @@ def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:
         return call_compiled(function, *arguments)
 
 
-def _run(
-    plan: Plan,
-    objective: HostObjective,
-    x0: np.ndarray,
-    most_calls: float,
-    on_iterate: Callable[[State], None],
-) -> tuple[State, Status]:
-    x, trial, nit = x0, objective(x0), 0
+def _passes(plan: Plan, objective: HostObjective, x0: np.ndarray) -> Iterator[State]:
+    """The state after each evaluation."""
+    x, trial = x0, objective(x0)
     state = _in_double(_blank, plan, trial)
     while True:
         state, x, inside = _in_double(_one_pass, plan, state, x, trial)
+        yield state
+        trial = objective(np.asarray(inside))
+
+
+def _constrained_blank(plan: Plan, rows: Rows, first: Any) -> ConstrainedState:
+    like = lagrangian.from_matrix(first[0], first[1], Penalty(*[rows.lower] * 4))
+    return rounds.blank(plan, rows, like.x, like, 0)
+
+
+def _constrained_pass(
+    plan: Plan, rows: Rows, state: ConstrainedState, x: Any, trial: Any
+) -> tuple[Any, ...]:
+    point = lagrangian.from_matrix(trial[0], trial[1], rounds.penalty_of(rows, state))
+    state = running.published(plan, rows, rounds.one_pass(plan, rows, state, x, point))
+    x = loop.trial_point(plan, state.descent)
+    return state, x, plan.space.interior(x, state.descent.progress.off_boundary)
+
+
+def _constrained_passes(
+    plan: Plan, objective: HostObjective, rows: HostRows, x0: np.ndarray
+) -> Iterator[ConstrainedState]:
+    x, trial = x0, (objective(x0), rows(x0))
+    state = _in_double(_constrained_blank, plan, rows.rows, trial)
+    while True:
+        state, x, inside = _in_double(_constrained_pass, plan, rows.rows, state, x, trial)
+        yield state
+        if not np.array_equal(inside := np.asarray(inside), trial[0].x):  # else a new round
+            trial = (objective(inside), rows(inside))
+
+
+def _run(
+    passes: Iterator[Any],
+    objective: HostObjective,
+    most_calls: float,
+    on_iterate: Callable[[State], None],
+) -> tuple[Any, Status]:
+    nit = 0
+    while True:
+        try:
+            state = next(passes)
+        except RuntimeError as error:  # a generator wraps the user's own StopIteration
+            raise error.__cause__ if isinstance(error.__cause__, StopIteration) else error from None
         if int(state.nit) > nit:
             nit += 1
             try:
@@ -261,7 +317,6 @@ def _run(
         # A gradient by differences takes many calls, and is not begun unless they seem to fit.
         if objective.calls + objective.calls // int(state.nfev) > most_calls:
             return state, Status.MAX_EVALUATIONS
-        trial = objective(np.asarray(inside))
 
 
 def _inverse_hessian(plan: Plan, state: State) -> dict[str, Any]:

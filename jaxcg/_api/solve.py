@@ -42,6 +42,7 @@ def solve(
     max_step: Number | None = None,
     bounds: Any = None,
     manifold: Any = None,
+    constraints: Any = None,
     line_search: LineSearch | str | None = None,
     preconditioner: PreconditionerArgument = None,
     callback: Callable[[Iterate], Any] | None = None,
@@ -72,6 +73,8 @@ def solve(
         bounds: `(lower, upper)`. Each is None, a number, or a tree or tree prefix like `x0`.
         manifold: One of `jaxcg.manifolds`, or a tree or tree prefix of them like `x0`, with None
             for a leaf that is on none.
+        constraints: A `Constraint`, or SciPy's `LinearConstraint`, `NonlinearConstraint` or dict;
+            or a list of them.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
             `"diagonal"`, to learn the scale of each unknown while solving; or `"auto"`, for the
@@ -104,6 +107,7 @@ def solve(
         max_step=max_step,
         bounds=bounds,
         manifold=manifold,
+        constraints=constraints,
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,
@@ -178,10 +182,10 @@ def _source(f: Any, call: Call, args: Any, covariance: bool | str) -> Source | N
     x = tasks.point_of(call.start)
     if not isinstance(f, Squares):
         check_room(x)
-        return Source(call.objective)
+        return Source(call.exact.objective)
     fit = Fit(f, x, as_tuple(args), call.static.around)
-    check_room(x, count := fit.count())
-    objective = fit.linearised(call.objective, with_curvature=True)
+    check_room(x, count := fit.length())
+    objective = fit.linearised(call.exact.objective, with_curvature=True)
     return Source(objective, None if covariance == "absolute" else count)
 
 
@@ -227,4 +231,4 @@ def _state_of(result: Result) -> State:
 
 
 def _finish(task: Task, state: State) -> Result:
-    return tasks.summarise(task.plan(state), state)
+    return task.summarise(task.plan(state), state)

@@ -13,7 +13,7 @@ from jaxcg._base import bar, shards, threads, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import running
+from jaxcg._constraints.records import ConstrainedState
 from jaxcg._convergence.running import NEVER, Pause
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import Stopping
@@ -56,6 +56,7 @@ class _Gauge(NamedTuple):
     fun: Array
     gnorm: Array
     done: Array
+    violation: Array | None
 
 
 def checked(
@@ -100,7 +101,7 @@ def in_loop(watch: Watch, task: Task, state: State) -> State:
 
         def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
-            state = running.run(plan, objective, before, due_after(watch, passes))
+            state = task.run(plan, objective, before, due_after(watch, passes))
             if watch.callback is not None:
                 state = consult(watch.callback, before, state)
             if watch.progress:
@@ -192,15 +193,23 @@ def _wants_stop(callback: Any, iterate: Iterate) -> bool:
     return np.shape(answer) == () and np.asarray(answer).dtype == bool and bool(answer)
 
 
-def _gauge(rules: Stopping, state: State) -> _Gauge:
-    first, dtype = state.progress.first_gnorm, state.gnorm.dtype
+def _gauge(rules: Stopping, state: State | ConstrainedState) -> _Gauge:
+    descent, violation = (
+        (state.descent, state.violation) if isinstance(state, ConstrainedState) else (state, None)
+    )
+    first, dtype = descent.progress.first_gnorm, descent.gnorm.dtype
     # The default rule has no tolerance on the gradient, but ends at about this one.
     usual = vectors.epsilon(state.x) ** 0.6 * first
     target = usual if rules.gtol is None else vectors.number(rules.gtol, dtype)
-    by_gradient = jnp.log(first / state.progress.record_gnorm) / jnp.log(first / target)
+    by_accuracy = jnp.log(first / descent.progress.record_gnorm) / jnp.log(first / target)
+    if isinstance(state, ConstrainedState):  # each round has a gradient of its own
+        by_accuracy = jnp.log(state.rounds.error) / np.log(vectors.epsilon(state.x)).astype(dtype)
+        by_accuracy = jnp.where(state.rounds.error > 0, by_accuracy, 0)
     by_count = state.nit.astype(dtype) / jnp.asarray(rules.maxiter).astype(dtype)
-    fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_gradient, by_count)), 0, 1)
-    return _Gauge(fraction, state.nit, state.fun.astype(dtype), state.gnorm, state.done)
+    fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_accuracy, by_count)), 0, 1)
+    return _Gauge(
+        fraction, state.nit, state.fun.astype(dtype), descent.gnorm, state.done, violation
+    )
 
 
 def _now() -> int:
@@ -209,11 +218,13 @@ def _now() -> int:
 
 def _redraw(gauge: _Gauge, passes: Any, drawn: Any) -> tuple[np.ndarray, np.ndarray]:
     """Draw if it is time to; return the passes until the next call, and when it last drew."""
-    fraction, nit, fun, gnorm, done = map(np.asarray, gauge)
+    fraction, nit, fun, gnorm, done = map(np.asarray, gauge[:-1])
     passes, drawn = int(np.max(passes)), int(np.max(drawn))
     elapsed = (_now() - drawn) % _CLOCK_PERIOD_MS
     if elapsed >= _REDRAW_MS // 2 or done.all():
         text = f"iteration {nit.max()}  f {fun.min():.6g}  |g| {gnorm.max():.1e}"
+        if gauge.violation is not None:
+            text += f"  violation {np.asarray(gauge.violation).max():.1e}"
         bar.draw(float(np.where(done, 1, fraction).mean()), text, last=bool(done.all()))
         drawn = _now()
     passes = int(np.clip(passes * min(_REDRAW_MS / max(elapsed, 1), 4), 1, 2**28))

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
         NONFINITE_START: The start, its value or its gradient cannot be used.
         UNBOUNDED: `f` fell until it was about to overflow, or `x` was too large to resolve it.
         STOPPED: The callback ended it.
+        INFEASIBLE: No point nearby meets the constraints.
     """
 
     CONVERGED = 0
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     NONFINITE_START = 5
     UNBOUNDED = 6
     STOPPED = 7
+    INFEASIBLE = 8
 
 
 def code(status: Status) -> np.int32:
@@ -62,14 +64,19 @@ _MESSAGES = {
         "solver inside f, lower the noise. f must be smooth. " + _SPLIT + "{products}"
     ),
     Status.NONFINITE_START: (
-        "x0, f(x0) or the gradient there is NaN or infinite, the bounds cross, or x0 cannot be "
-        "projected on its manifold. Look for NaN in the data. Try a start inside the domain of f, "
-        "and look for a sqrt, log or norm at 0."
+        "x0, f(x0) or the gradient there is NaN or infinite, bounds or limits cross, or x0 "
+        "cannot be projected on its manifold. Look for NaN in the data. Try a start inside the "
+        "domain of f, and look for a sqrt, log or norm at 0."
     ),
     Status.UNBOUNDED: (
         "f appears to fall without bound. Check its sign, or try a penalty term or finite bounds."
     ),
     Status.STOPPED: "The callback ended the run. To go on, try passing result.state as x0.",
+    Status.INFEASIBLE: (
+        "No point nearby meets the constraints, and x is the least violation found. "
+        "result.multipliers holds by how much each row misses its limit there. Try looser limits "
+        "for those rows, wider bounds, or another start."
+    ),
 }
 _ADVICE = {
     "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',

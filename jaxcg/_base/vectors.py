@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -182,6 +183,11 @@ def scrambled(like: Tree) -> Tree:
 
     seeds = itertools.count(1)
     return entrywise(lambda v: draw(v, next(seeds)), like)
+
+
+def random_like(tree: Tree, seed: Array | int = 0) -> Tree:
+    """Normal entries, sharded like the tree."""
+    return optax.tree.add(zeros_like(tree), optax.tree.random_like(jax.random.key(seed), tree))
 
 
 def real_product(a: Array, b: Array) -> Array:

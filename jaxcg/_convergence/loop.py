@@ -103,7 +103,9 @@ def _check(
     def taken_by(advance: Callable[..., State], now: State) -> State:
         return advance(plan, *_in_space(plan, now, *evaluated))
 
-    special = {} if box_of(plan.space) is None else {probes.RELEASE: release.advance}
+    special: dict[Any, Any] = (
+        {} if box_of(plan.space) is None else {probes.RELEASE: release.advance}
+    )
     special |= {probes.MODEL: probes.after_model} if plan.preconditioner.has_model else {}
     present = state.check.stage
     for stage, advance in special.items():

@@ -1,4 +1,4 @@
-"""The short check of a least-squares run: one probe of the Gauss-Newton model.
+"""The short check of a run that has a model, such as Gauss-Newton's: one probe of that model.
 
 Where `J` has full rank, the decrease that the model predicts depends on no scaling. But large
 residuals add curvature that it lacks, and can make a saddle. So it is believed only if it predicts

@@ -4,7 +4,7 @@ A preconditioner that undervalues some unknown makes a run look finished when it
 a saddle. So a descent that has stalled is followed by these stages at its best point:
 
     RELEASE  in a box, a step off the bounds (`release.py`)
-    MODEL    in least squares, a probe that may settle the matter (`model.py`)
+    MODEL    where there is a model, a probe that may settle the matter (`model.py`)
     NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
     BY_SIZE  linear CG, with each unknown scaled by its size
     MOVE     a small step in a pseudo-random direction

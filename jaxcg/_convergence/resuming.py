@@ -31,13 +31,18 @@ def reopened(plan: Plan, state: State) -> State:
         gnorm = plan.gnorm(*restarts.best_point(plan, state))
         unmet = ~rules.meets_gtol(gnorm / (1 + _SAME_NORM))
     retries = _is_among(state.status, _FAILED) & other_rule
-    goes_on = _is_among(state.status, _PAUSED) | (converged & unmet) | retries
+    goes_on = is_paused(state.status) | (converged & unmet) | retries
     state = state._replace(status=jnp.where(goes_on, RUNNING, state.status))
     if rules.gtol is not None:
         return loops.when(checking, from_best_point, state)
     state = loops.when(retries, from_best_point, state)
     pending = (state.check.stage == probes.PENDING) & ~state.done
     return loops.when(pending, lambda now: probes.opened(plan, now), state)
+
+
+def is_paused(status: Array) -> Array:
+    """Whether a run with this status has only been interrupted."""
+    return _is_among(status, _PAUSED)
 
 
 def from_best_point(state: State) -> State:

@@ -55,6 +55,17 @@ def within(jacobian: Array, g: Array, radius: Array) -> tuple[Array, Array, Arra
     return shards.while_loop(is_too_long, next_try, first)[:3]
 
 
+def inverse_root(jacobian: Array) -> Array:
+    """`T` without damping, for a `J` whose rank is full but for its columns of zeros."""
+    if len(jacobian) <= _FEW:
+        return _by_gram_schmidt(jacobian)(0 * jacobian[0, 0])
+    is_used = (jacobian != 0).any(axis=1).astype(jacobian.dtype)
+    triangle = jnp.linalg.qr(jnp.concatenate([jacobian.T, jnp.diag(1 - is_used)]), mode="r")
+    return lax.linalg.triangular_solve(
+        triangle, jnp.diag(is_used), left_side=True, transpose_a=True
+    )
+
+
 def _by_gram_schmidt(jacobian: Array) -> Callable[[Array], Array]:
     """The rows of `T` are the axes, made orthonormal in the inner product `Ju·Jv + λu·v`."""
     n, dtype = len(jacobian), jacobian.dtype

@@ -4,8 +4,7 @@
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jax import Array, lax
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.flat import Flattener
-from jaxcg._base.vectors import Tree, combine
-from jaxcg._preconditioner import damping, diagonal, scalings
-from jaxcg._preconditioner.preconditioner import Arrival, Learned, Preconditioner
+from jaxcg._base.vectors import Tree
+from jaxcg._preconditioner import damping, scalings
+from jaxcg._preconditioner.preconditioner import Arrival, Learned, Modelled
 from jaxcg._space.charts import free_entries, in_tangent_space
-from jaxcg._space.space import Secant, Space
+from jaxcg._space.space import Space
 
 # The first step changes the unknowns by about this share of their sizes.
 _FIRST_RADIUS = 0.5
@@ -47,12 +46,10 @@ class Model(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GaussNewton(Preconditioner):
+class GaussNewton(Modelled):
     """It needs the `jacobian` of each `Point`, which has so many `columns`."""
 
     columns: int = dataclasses.field(metadata={"static": True})
-    is_newton: ClassVar[bool] = True
-    has_model: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -101,29 +98,9 @@ class GaussNewton(Preconditioner):
         model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0))
         return learned._replace(memory=model)
 
-    def learn(
-        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
-    ) -> tuple[Learned, Tree, Array]:
-        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
-        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
-
-    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
-        return self.coloured(learned, self.whitened(learned, combine((1 / scale, g))), g)
-
-    def whitened(self, learned: Learned, g: Tree) -> Array:
-        """`Wg`. In these coordinates the model's Hessian is the identity."""
-        return xla.times_vector(learned.memory.root, Flattener(g).flatten(g))
-
-    def coloured(self, learned: Learned, z: Array, like: Tree) -> Tree:
-        """`Wᵀz`: the step with these coordinates."""
-        return Flattener(like).restore(xla.times_matrix(z, learned.memory.root))
-
     def reset(self, learned: Learned, entries: Tree) -> Learned:
         radius = jnp.maximum(learned.memory.radius, _FIRST_RADIUS)
         return learned._replace(memory=learned.memory._replace(radius=radius))
-
-    def knows_step(self, learned: Learned) -> Array:
-        return jnp.ones((), bool)
 
 
 def _pooled(size: Array, squares: Array) -> Array:

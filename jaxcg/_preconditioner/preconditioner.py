@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
+from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine, dot, entrywise
 from jaxcg._preconditioner import diagonal, scalings
 from jaxcg._preconditioner.memory import Base, Memory
@@ -188,3 +189,36 @@ class QuasiNewton(Preconditioner):
 
     def knows_step(self, learned: Learned) -> Array:
         return self.memory.has_steps(learned.memory)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Modelled(Preconditioner):
+    """The inverse Hessian `WᵀW` of a model of `f`, which `see` builds at each best point.
+
+    Its memory has the `root` `W`, says whether the descent has `settled`, and gives the length of a
+    `probe` that tests the model, or 0.
+    """
+
+    is_newton: ClassVar[bool] = True
+    has_model: ClassVar[bool] = True
+
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
+        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
+
+    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        return self.coloured(learned, self.whitened(learned, combine((1 / scale, g))), g)
+
+    def whitened(self, learned: Learned, g: Tree) -> Array:
+        """`Wg`. In these coordinates the model's Hessian is the identity."""
+        return xla.times_vector(learned.memory.root, Flattener(g).flatten(g))
+
+    def coloured(self, learned: Learned, z: Array, like: Tree) -> Tree:
+        """`Wᵀz`: the step with these coordinates."""
+        return Flattener(like).restore(xla.times_matrix(z, learned.memory.root))
+
+    def knows_step(self, learned: Learned) -> Array:
+        return jnp.ones((), bool)

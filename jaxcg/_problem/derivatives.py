@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._problem import hessian
-from jaxcg._problem.objective import Objective, Point
+from jaxcg._problem.objective import Point
 from jaxcg._space import charts
 from jaxcg._space.space import Space
 
@@ -28,13 +28,20 @@ class _Equation(NamedTuple):
     evaluate: Callable[[list[Any], Tree], Point]
     normal: Callable[[list[Any], Tree], Tree] | None  # the part of u that f does not depend on
     curved: tuple[int, ...]  # the leaves on manifolds
+    definite: bool  # whether the solution is a minimum, and not the saddle of a Lagrangian
 
 
-def differentiable(objective: Objective, space: Space, solution: Point, success: Array) -> Point:
+def differentiable(
+    objective: Callable[[Tree], Point],
+    space: Space,
+    solution: Point,
+    success: Array,
+    definite: bool = True,
+) -> Point:
     """`solution` itself, with derivatives in the constants of the objective and of the space."""
     if not space.is_constrained:
         constants, structure = jax.tree.flatten(objective)
-        plain = _Equation(lambda c, x: jax.tree.unflatten(structure, c)(x), None, ())
+        plain = _Equation(lambda c, x: jax.tree.unflatten(structure, c)(x), None, (), definite)
         return _attach(plain, _as_jax_arrays(constants), solution, success)
 
     x, g, fixed = lax.stop_gradient((solution.x, solution.g, space))
@@ -54,7 +61,7 @@ def differentiable(objective: Objective, space: Space, solution: Point, success:
         _, space, chart, _ = jax.tree.unflatten(structure, constants)
         return charts.normal_part(space, chart, u)
 
-    equation = _Equation(evaluate, normal, space.curved_leaves())
+    equation = _Equation(evaluate, normal, space.curved_leaves(), definite)
     point = _attach(equation, _as_jax_arrays(constants), solution._replace(x=centre), success)
     # Both differences are 0. The second has a NaN derivative after a failure, even at a bound.
     placed, moved = charts.place(space, chart, point.x), vectors.subtract(point.x, centre)
@@ -86,7 +93,7 @@ def _attach_jvp(equation: _Equation, primals: Any, tangents: Any) -> tuple[Point
     # By the envelope theorem, this is already the whole change of the minimum.
     _, direct = jax.jvp(at_fixed_x, ({i: constants[i] for i in moving},), (moving,))
     gradient = _regular_gradient(equation, constants, x)
-    dx = hessian.solve(gradient, x, combine((-1, direct.g)), success)
+    dx = hessian.solve(gradient, x, combine((-1, direct.g)), success, equation.definite)
     _, through_x = jax.jvp(lambda x: evaluate(constants, x).aux, (x,), (dx,))
 
     def total(direct: Array, through_x: Array) -> Array:

@@ -1,7 +1,6 @@
 """Solving with the Hessian of `f`, from its products with vectors alone, in any units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,19 @@ import optax
 from jax import Array, lax
 
 from jaxcg._base import shards, vectors, xla
-from jaxcg._base.vectors import Tree, combine, dot, entrywise
+from jaxcg._base.vectors import Tree, combine, entrywise
+from jaxcg._problem import krylov
 
 # Rows within this factor of the largest count as balanced. Each round halves the logarithm of what
 # is left, so this many rounds balance any that a float can hold.
 _BALANCED, _MOST_ROUNDS = 4, 12
 # The size of a row is the largest that so many random vectors show: one alone may miss it.
 _PROBES = 4
-# Once the rows are balanced, a curvature below so many roundings is none.
-_FLAT = 1
 
 
-def solve(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) -> Tree:
+def solve(
+    gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array, definite: bool
+) -> Tree:
     """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and the system has a solution.
 
     A symmetry of `f` makes `H` singular, but a loss that does not feel it still has a derivative.
@@ -36,8 +36,10 @@ def solve(gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array) ->
         def balanced(v: Tree) -> Tree:
             return _scaled(scales, hessian(_scaled(scales, v)))
 
-        scales = _equilibrated(hessian, _random_like(rhs))
-        solution, solved = _linear_cg(balanced, _scaled(scales, optax.tree.conj(rhs)), success)
+        scales = _equilibrated(hessian, vectors.random_like(rhs))
+        solution, solved = krylov.solve(
+            balanced, _scaled(scales, optax.tree.conj(rhs)), success, definite
+        )
         return combine((jnp.where(solved, 1.0, jnp.nan), _scaled(scales, solution)))
 
     def backward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
@@ -59,11 +61,6 @@ def linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tr
     return jax.linearize(gradient, x)[1]
 
 
-def _random_like(tree: Tree, seed: Array | int = 0) -> Tree:
-    noise = optax.tree.random_like(jax.random.key(seed), tree)
-    return optax.tree.add(vectors.zeros_like(tree), noise)  # keeps the sharding
-
-
 def _scaled(scales: Tree, v: Tree) -> Tree:
     return entrywise(jnp.multiply, scales, v)
 
@@ -76,7 +73,7 @@ def _equilibrated(hessian: Callable[[Tree], Tree], like: Tree) -> Tree:
 
         def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
             rows, k = carry
-            signs = entrywise(lambda v: v / 4 + jnp.sign(v), _random_like(like, k + 1))
+            signs = entrywise(lambda v: v / 4 + jnp.sign(v), vectors.random_like(like, k + 1))
             image = _scaled(scales, hessian(_scaled(scales, signs)))
             return entrywise(lambda a, b: jnp.maximum(a, jnp.abs(b)), rows, image), k + 1
 
@@ -96,45 +93,3 @@ def _equilibrated(hessian: Callable[[Tree], Tree], like: Tree) -> Tree:
     ones = vectors.ones_like(like)
     first = (ones, jnp.ones((), bool), jnp.int32(0))
     return shards.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), rescale, first)[0]
-
-
-class _Iterate(NamedTuple):
-    x: Tree
-    residual: Tree
-    direction: Tree
-    rr: Array
-    positive: Array
-    steps: Array
-    best: tuple[Tree, Array]  # the `x` with the least `rr` so far, and that
-
-
-def _linear_cg(hessian: Callable[[Tree], Tree], b: Tree, wanted: Array) -> tuple[Tree, Array]:
-    """A solution of `Hx = b`, and whether it was found along directions of positive curvature.
-
-    Once only rounding is left in a null space, CG diverges. So the best iterate counts, which
-    `jax.scipy.sparse.linalg.cg` does not keep.
-    """
-    eps, size = vectors.epsilon(b), vectors.norm(b)
-    b = combine((1 / jnp.where(size > 0, size, 1), b))
-    most_steps = 200 + 20 * jnp.minimum(vectors.count(b, jnp.int32), 50_000)
-
-    def goes_on(it: _Iterate) -> Array:
-        return (it.rr > eps**1.7) & it.positive & (it.steps < most_steps)
-
-    def step(it: _Iterate) -> _Iterate:
-        image = hessian(it.direction)
-        curvature, dd = vectors.dots((it.direction, image), (it.direction, it.direction))
-        positive, alpha = curvature > _FLAT * eps * dd, it.rr / curvature
-        residual = combine((1, it.residual), (-alpha, image))
-        rr = dot(residual, residual)
-        x = combine((1, it.x), (alpha, it.direction))
-        direction = combine((1, residual), (rr / it.rr, it.direction))
-        best = optax.tree.where(positive & (rr < it.best[1]), (x, rr), it.best)
-        return _Iterate(x, residual, direction, rr, positive, it.steps + 1, best)
-
-    zeros, bb = vectors.zeros_like(b), dot(b, b)
-    first = _Iterate(zeros, b, b, bb, wanted, jnp.int32(0), (zeros, bb))
-    x, _ = shards.while_loop(goes_on, step, first).best
-    # The recurrence goes on shrinking after the true residual has stopped.
-    error = vectors.norm(vectors.subtract(hessian(x), b))
-    return combine((size, x)), wanted & (error <= max(10 * eps**0.5, eps ** (1 / 3)))

@@ -61,7 +61,7 @@ class Objective:
         """Whether an equal objective also has equal derivatives."""
         return getattr(self.traced.code.signature, "is_plain", False)
 
-    def with_row(self, row: list[Array]) -> "Objective":
+    def with_row(self, row: list[Any]) -> "Objective":
         """The objective with these data in place of each `Row`."""
         constants = self.traced.constants
         constants = [*constants[: len(constants) - len(row)], *row]
@@ -155,13 +155,13 @@ def trace(
                     return Objectives(quick, quick)
         whole = recorded(data, not supplied)
         kind = (True, linearise is not None)
-        return Objectives(Objective(_to_run(owner, whole), *kind), Objective(whole, *kind))
+        return Objectives(Objective(to_run(owner, whole), *kind), Objective(whole, *kind))
 
     # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
     # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
     rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, Row)}
-    with _explained(name or ("value_and_grad" if supplied else "f")):
+    with explained(name or ("value_and_grad" if supplied else "f")):
         if data:
             with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):
                 return objectives(data | rows)
@@ -178,17 +178,18 @@ def trace_preconditioner(
         x, g = jax.tree.unflatten(structure, leaves)
         return jax.tree.leaves(checked_like(given(static(x), g), g, "preconditioner"))
 
-    with _explained("preconditioner"):
-        return Given(_to_run(given, record(call, [], inputs)))
+    with explained("preconditioner"):
+        return Given(to_run(given, record(call, [], inputs)))
 
 
 def trace_function(function: Callable[..., Any], name: str, *inputs: Array) -> Traced:
     """Another function of the user's, for arrays like these."""
-    with _explained(name):
-        return _to_run(function, record(lambda _, inputs: function(*inputs), [], list(inputs)))
+    with explained(name):
+        return to_run(function, record(lambda _, inputs: function(*inputs), [], list(inputs)))
 
 
-def _to_run(function: Any, traced: Traced) -> Traced:
+def to_run(function: Any, traced: Traced) -> Traced:
+    """The trace of the user's function, in a form that later calls can share."""
     if not cache.is_staging():
         traced = shareable(traced)
         cache.own(function, traced)
@@ -206,7 +207,8 @@ def _is_host_data(leaf: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _explained(name: str) -> Iterator[None]:
+def explained(name: str) -> Iterator[None]:
+    """Say what to do if the user's function of this name cannot be traced."""
     try:
         yield
     except _TRACING_ERRORS as error:

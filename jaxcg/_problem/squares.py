@@ -112,8 +112,8 @@ class Fit(NamedTuple):
         linearise = functools.partial(_linearise, self.squares, reverse, with_curvature)
         return self._traced(linearise)
 
-    def count(self) -> int:
-        """Of the real residuals."""
+    def length(self) -> int:
+        """The number of real residuals."""
         return jax.eval_shape(self._traced(None).__call__, vectors.widen(self.x)).aux[1].size
 
     def _traced(self, linearise: Any) -> Objective:
@@ -121,7 +121,7 @@ class Fit(NamedTuple):
         return trace(f, self.x, self.args, True, None, self.static, **options).to_run
 
     def _is_affordable(self, plain: Objective) -> bool:
-        n, m = vectors.dimension(self.x), self.count()
+        n, m = vectors.dimension(self.x), self.length()
         if not (xla.is_at_most(n, _MOST_UNKNOWNS) and xla.is_at_most(m * n, _MOST_ENTRIES)):
             return False
         if _needs_reverse(plain) and m > _MOST_IN_REVERSE:

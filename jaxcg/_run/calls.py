@@ -6,10 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypedDict
 
 import jax
+from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.vectors import Tree
+from jaxcg._constraints import given
+from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
 from jaxcg._problem.cache import call_compiled
@@ -19,13 +22,17 @@ from jaxcg._problem.signature import Signature
 from jaxcg._problem.spaces import as_space, check_start
 from jaxcg._problem.squares import Fit, Squares
 from jaxcg._problem.start import StaticParts, as_unknowns, partition
-from jaxcg._run import covariance
+from jaxcg._problem.traced import codes_in
+from jaxcg._run import choice
 from jaxcg._run.choice import PreconditionerArgument, request
+from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, is_state, point_of, with_derivatives, without_derivatives
+from jaxcg._run.tasks import Task, is_state, point_of, without_derivatives
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
+
+_PLAIN = request("auto")
 
 
 class Options(TypedDict, total=False):
@@ -42,6 +49,7 @@ class Options(TypedDict, total=False):
     max_step: Number | None
     bounds: Any
     manifold: Any
+    constraints: Any
     line_search: LineSearch | str | None
     preconditioner: PreconditionerArgument
     history: int
@@ -53,32 +61,33 @@ class Call(NamedTuple):
     task: Task
     start: Tree | State  # without its static parts
     static: StaticParts
-    objective: Objective  # with its own derivative rules
+    exact: Task  # the same, with the derivative rules of the user's functions
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the structure of the start."""
-        return self.combined(self.differentiable(result, self.objective))
+        return self.combined(self.differentiable(result))
+
+    def differentiable(self, result: Result, row: list[Array] | None = None) -> Result:
+        """The result with its derivatives, for the member that has this `row` of the data."""
+        task = dataclasses.replace(self.exact, objective=self.exact.objective.with_row(row or []))
+        if not is_traced(*jax.tree.leaves(task)):
+            return result
+        if _is_shared(task):
+            return call_compiled(type(task).with_derivatives, task, result)
+        return task.with_derivatives(result)
 
     def with_covariance(self, result: Result, source: Source) -> Result:
         """The result with its errors, which have no derivatives."""
-        inputs = without_derivatives(
-            (source, self.task.space, dataclasses.replace(result, state=None))
-        )
-        # A trace that has kept its derivative rules equals no other, and would fill the cache.
-        is_known = isinstance(source.objective.traced.code.signature, Signature)
-        run = (
-            call_compiled if is_known else lambda function, *v: jax.jit(lambda *v: function(*v))(*v)
-        )
-        return dataclasses.replace(run(covariance.attached, *inputs), state=result.state)
-
-    def differentiable(self, result: Result, objective: Objective) -> Result:
-        """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
-        space = self.task.space
-        if not is_traced(*jax.tree.leaves((objective, space))):
-            return result
-        if objective.is_plain:
-            return call_compiled(with_derivatives, objective, space, result)
-        return with_derivatives(objective, space, result)
+        task = self.exact
+        if source.objective.has_jacobian and not isinstance(task, ConstrainedTask):
+            task = dataclasses.replace(task, objective=source.objective)
+        inputs = without_derivatives((task, source, dataclasses.replace(result, state=None)))
+        function = type(task).with_covariance
+        if _is_shared(inputs):
+            errors = call_compiled(function, *inputs)
+        else:
+            errors = jax.jit(lambda *inputs: function(*inputs))(*inputs)
+        return dataclasses.replace(result, stderr=errors.stderr, covariance=errors.covariance)
 
     def combined(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""
@@ -87,6 +96,11 @@ class Call(NamedTuple):
         x = self.static.around(result.x)
         state = None if result.state is None else result.state._replace(x=x)
         return dataclasses.replace(result, x=x, state=state)
+
+
+def _is_shared(tree: Any) -> bool:
+    """A trace that has kept its derivative rules equals no other, and would only fill the cache."""
+    return all(isinstance(code.signature, Signature) for code in codes_in(tree))
 
 
 def prepare(
@@ -108,6 +122,7 @@ def prepare(
     max_step: Number | None = None,
     bounds: Any = None,
     manifold: Any = None,
+    constraints: Any = None,
     line_search: LineSearch | str | None = None,
     preconditioner: PreconditionerArgument = None,
     history: int = 0,
@@ -131,7 +146,7 @@ def prepare(
     def traced_at(start: Tree | State) -> Objectives:
         if isinstance(f, Squares):
             fit = Fit(f, point_of(start), as_tuple(args), static.around)
-            return fit.objectives(wish.takes_jacobian(fit.x))
+            return fit.objectives(wish.takes_jacobian(fit.x) and not given.named(constraints))
         return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
 
     traced = traced_at(start)
@@ -141,8 +156,17 @@ def prepare(
     if traced.to_run.has_jacobian:
         like = jax.eval_shape(traced.to_run.__call__, vectors.widen(point_of(start)))
         wish = dataclasses.replace(wish, columns=like.jacobian.shape[1])
-    task = Task(traced.to_run, wish.traced(point_of(start), static.around), rules, space, history)
-    return Call(task, start, static, traced.to_differentiate)
+    x = point_of(start)
+    task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
+    # Derivatives need neither the method nor the rules, and must not depend on them.
+    exact = Task(traced.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
+    if (rows := traced_rows(constraints, x, static.around, not choice.may_be_sharded(x))) is None:
+        return Call(task, start, static, exact)
+    task = dataclasses.replace(task, request=task.request.for_rows(rows[0], x))
+    task, exact = (
+        ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
+    )
+    return Call(task, start, static, exact)
 
 
 def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:

@@ -9,6 +9,8 @@ import jax
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.vectors import Tree
+from jaxcg._constraints.rows import Rows
+from jaxcg._constraints.structured import Structured
 from jaxcg._preconditioner.full import Full
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._preconditioner.memory import Memory
@@ -50,14 +52,25 @@ class Request:
     given: Callable[[Tree, Tree], Tree] | None
     learned: str | None = dataclasses.field(metadata={"static": True})  # "diagonal" or "auto"
     pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
+    # How many constraints there are, if their Jacobian is known.
+    rows: int | None = dataclasses.field(default=None, metadata={"static": True})
     # Of the matrix that the objective gives for its Jacobian, if it does.
     columns: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def for_rows(self, rows: Rows, x: Tree) -> "Request":
+        """The request of a run with these constraints, which needs a strong preconditioner."""
+        if not self.takes_jacobian(x):
+            return self
+        if rows.pushed is None:
+            return dataclasses.replace(self, rows=len(rows.lower))
+        has_room = xla.is_at_most(vectors.dimension(x), _MOST_UNKNOWNS_WITH_MEMORY)
+        return dataclasses.replace(self, learned="auto") if has_room else self
 
     def takes_jacobian(self, x: Tree) -> bool:
         """Whether it leaves the preconditioner open, for unknowns that a matrix can act on."""
         method, is_open = self.method, self.given is None and self.learned != "diagonal"
         takes_one = method is None or (method.preconditionable and method._memory is None)
-        return is_open and takes_one and not any(map(_may_be_sharded, jax.tree.leaves(x)))
+        return is_open and takes_one and not may_be_sharded(x)
 
     def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
@@ -65,6 +78,11 @@ class Request:
         if given is None:
             return self
         return dataclasses.replace(self, given=trace_preconditioner(given, x, static))
+
+    def _model(self) -> Preconditioner | None:
+        if self.rows is not None:
+            return Structured(count=self.rows)
+        return None if self.columns is None else GaussNewton(columns=self.columns)
 
     def resolve(
         self,
@@ -74,10 +92,9 @@ class Request:
         earlier: Learned | None = None,
     ) -> tuple[Method, Preconditioner]:
         """For unknowns like `x`. A run that has `earlier` learned something keeps its choice."""
-        if self.columns is not None:
-            method = _whole_steps() if self.method is None else _loosened(self.method)
-            method = dataclasses.replace(method, line_search=self.line_search or method.line_search)
-            return method, GaussNewton(columns=self.columns)
+        if (model := self._model()) is not None:
+            own = _whole_steps() if self.method is None else _loosened(self.method)
+            return dataclasses.replace(own, line_search=self.line_search or own.line_search), model
         method, memory = self.method, None if self.method is None else self.method._memory
         chooses = (
             memory is None and self.given is None and (method is None or self.learned == "auto")
@@ -140,7 +157,7 @@ def _affordable(
     """The largest memory that costs about as little as the objective, in time and in room."""
     n = vectors.dimension(x)
     # A matrix would gather the unknowns.
-    allow_full &= not any(map(_may_be_sharded, jax.tree.leaves(x)))
+    allow_full &= not may_be_sharded(x)
     allow_full &= not space.curved_leaves() or xla.is_at_most(n, _MOST_FULL_IF_CURVED)
     if jax.export.is_symbolic_dim(n) or n == 0:  # Orbax cannot store an empty matrix
         return None
@@ -180,9 +197,10 @@ def _loosened(method: Method) -> Method:
     return dataclasses.replace(method, line_search=search)
 
 
-def _may_be_sharded(leaf: Any) -> bool:
-    sharding = jax.typeof(leaf).sharding
-    return bool(sharding.mesh.auto_axes) or any(sharding.spec)
+def may_be_sharded(x: Tree) -> bool:
+    """Whether a matrix might gather these unknowns."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(x))
+    return any(sharding.mesh.auto_axes or any(sharding.spec) for sharding in shardings)
 
 
 def _kind(learned: Learned) -> Memory | None:

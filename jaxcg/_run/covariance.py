@@ -18,7 +18,6 @@ from jaxcg._base import checks, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._problem import hessian
-from jaxcg._problem.objective import Objective
 from jaxcg._run.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space
@@ -39,7 +38,7 @@ _times = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 class Source:
     """What a covariance comes from: an objective's Jacobian if it has one, and else its Hessian."""
 
-    objective: Objective
+    objective: Any  # an `Objective`, or a Lagrangian that acts as one
     # The number of residuals, if their variance is to be estimated from them.
     count: int | None = dataclasses.field(default=None, metadata={"static": True})
 

@@ -12,7 +12,6 @@ from jax import Array
 from jaxcg._base import loops
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import running
 from jaxcg._convergence.running import Pause, Refresh
 from jaxcg._descent.records import State
 from jaxcg._problem.cache import call_compiled, is_staging, shapes_of
@@ -81,10 +80,10 @@ def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 def _run(task: Task, start: Tree | State, pause: Pause | None, doubt: Array | None) -> Result:
     plan, objective, state = task.begin(start)
     if doubt is None:
-        return tasks.summarise(plan, running.run(plan, objective, state, pause))
+        return task.summarise(plan, task.run(plan, objective, state, pause))
     if is_traced(doubt):
         state = loops.when(doubt == int(Doubt.UNSET), lambda _: task.blank(plan, start), state)
     doubts_all = jnp.asarray(doubt == int(Doubt.ALL))
     doubts_it = doubts_all | (start.done & (doubt == int(Doubt.FINISHED)))
     refresh = Refresh(doubts_it & (state.nfev > 0), doubts_all)
-    return tasks.summarise(plan, running.run(plan, objective, state, pause, refresh))
+    return task.summarise(plan, task.run(plan, objective, state, pause, refresh))

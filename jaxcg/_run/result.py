@@ -37,6 +37,9 @@ class Result:
         stderr: The standard errors, like `x`, if a covariance was asked for; else None. One that
             the data do not determine is infinite. On a bound, or after a failure, it is NaN.
         covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
+        multipliers: With constraints, the `λ` of the Lagrangian `f + λ·c`: for each constraint, an
+            entry like its output. If the status is `INFEASIBLE`, what each row misses its limit by.
+        violation: With constraints, the most that any row misses its limits by.
     """
 
     x: Tree
@@ -52,6 +55,8 @@ class Result:
     metric: str = dataclasses.field(default="none", metadata={"static": True})
     stderr: Tree = None
     covariance: Array | None = None
+    multipliers: Any = None
+    violation: Array | None = None
 
     @property
     def njev(self) -> Array:
@@ -94,6 +99,7 @@ class Result:
             if self.stderr is None or batched
             else _with_errors(self.x, self.stderr),
             "jac": _brief(self.jac),
+            **({} if self.violation is None else {"violation": _brief(self.violation)}),
             "metric": self.metric,
             "nit": _brief(self.nit),
             "nfev": _brief(self.nfev),

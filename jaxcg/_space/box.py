@@ -67,6 +67,17 @@ class Box(Space):
 
         return self._map(step, x, lengths, for_complex=jnp.zeros_like)
 
+    def room(self, x: Tree) -> tuple[Tree, Tree]:
+        """The least and the greatest step that each unknown can take."""
+
+        def up_to(side: int) -> Tree:
+            far = complex(*[(-jnp.inf, jnp.inf)[side]] * 2)
+            return self._map(
+                lambda *v: v[side] - v[2], x, for_complex=lambda v: jnp.full_like(v, far)
+            )
+
+        return up_to(0), up_to(1)
+
     def update(self, x: Tree, d: Tree, step: Array) -> Tree:
         return self._map(_cut_short, super().update(x, d, step), x)
 

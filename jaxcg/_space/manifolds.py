@@ -259,7 +259,8 @@ class PositiveDefinite(_Orthogonal):
         pivots = _diagonal(jnp.linalg.cholesky(x) + v)[..., None, :]
         return jnp.where(pivots < 0, -d, d)
 
-    _carried_back = _velocity
+    def _carried_back(self, x: Array, v: Array, g: Array) -> Array:
+        return self._velocity(x, v, g)
 
     def _tangent(self, x: Array, v: Array) -> Array:
         return _lower(v, 1.0)
@@ -289,7 +290,7 @@ def _inverse_root(length: Any) -> Array | float:
     return (jnp.asarray(length).astype(np.float32) if is_open else length) ** -0.5
 
 
-def _on_diagonal(a: Array) -> Array:
+def _on_diagonal(a: Array) -> np.ndarray:
     return np.eye(a.shape[-1], dtype=bool).reshape((1,) * (a.ndim - 2) + a.shape[-2:])
 
 

@@ -156,6 +156,19 @@ def check_frames_and_callbacks(mesh):
     assert (stopped(spread(np.zeros((4, 2)), mesh)).nit == 2).all()
 
 
+def check_constraints(mesh):
+    x0, target = spread(np.zeros(400), mesh), spread(np.linspace(-1, 1, 400), mesh)
+
+    @jax.jit
+    def solve(x0, target):
+        rows = jaxcg.Constraint(jnp.mean, equals=1)
+        return jaxcg.solve(lambda x: jnp.sum((x - target) ** 2), x0, constraints=rows)
+
+    result = solve(x0, target)
+    assert result.success and jnp.abs(result.x - target - 1).max() < 1e-6
+    assert result.x.sharding.is_equivalent_to(x0.sharding, 1)
+
+
 def check_many_leaves():
     def size(count):
         solve = jax.jit(lambda x: jaxcg.solve(lambda x: jnp.sum(jnp.stack(x) ** 4), x).fun)
@@ -183,6 +196,7 @@ def main(axis_type, process=None, port=None):
             check_optax(mesh, 0.1)
             check_derivative(mesh)
             check_bounds(mesh)
+            check_constraints(mesh)
             check_spins(mesh)
             check_batches(mesh)
             check_frames_and_callbacks(mesh)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy.optimize import (
     Bounds,
-    LinearConstraint,
     OptimizeWarning,
     basinhopping,
     minimize,
@@ -144,20 +143,10 @@ def test_bounds_in_both_forms(bounds, jac):
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "constraints", [{"type": "eq", "fun": np.sum}, LinearConstraint(np.ones((1, 3)), 0, 1)]
-)
-def test_refuses_constraints(constraints):
-    with pytest.raises(ValueError, match="no other constraints"):
-        solve(constraints=constraints)
-    with pytest.raises(ValueError, match="no other constraints"):
-        options = {"method": jaxcg.scipy_method()}
-        shgo(
-            rosen,
-            [(-2, 2)] * 3,
-            constraints={"type": "ineq", "fun": np.sum},
-            minimizer_kwargs=options,
-        )
+def test_constraints_arrive_through_shgo():
+    rows, options = {"type": "ineq", "fun": lambda x: x.sum() - 1}, {"method": jaxcg.scipy_method()}
+    result = shgo(lambda x: x @ x, [(-2, 2)] * 2, constraints=rows, minimizer_kwargs=options)
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"finite_diff_rel_step": 1e-6}])

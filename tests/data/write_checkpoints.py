@@ -5,6 +5,7 @@
 The files of a released format are never written again.
 """
 
+import functools
 import pickle
 import shutil
 import sys
@@ -46,6 +47,19 @@ OPTIMISERS = {
 }
 
 
+def decay(p):
+    return p[0] * jnp.exp(-p[1] * np.arange(4.0)) - np.array([2.0, 1.3, 0.7, 0.5])
+
+
+# Kinds of run that began with format 4: each takes a start, and options.
+LATER_KINDS = {
+    "least-squares": functools.partial(jaxcg.least_squares, decay),
+    "constrained": functools.partial(
+        jaxcg.solve, loss, constraints=jaxcg.Constraint(jnp.prod, equals=2)
+    ),
+}
+
+
 def update(opt, params, state):
     value, grad = jax.value_and_grad(loss)(params)
     updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
@@ -58,6 +72,8 @@ def cases():
         state = jaxcg.solve(f, x0, method, **options, **limit).state
         later = jaxcg.solve(f, state, method, **options, maxiter=int(state.nit) + 2)
         yield name, state, {"later": later.x}
+    for name, run in LATER_KINDS.items():
+        yield name, run(np.ones(2), maxiter=2).state, {"later": run(np.ones(2)).x}
     for name, arguments in OPTIMISERS.items():
         opt, params = jaxcg.cg(*arguments), jnp.zeros(3)
         run = [(params, opt.init(params))]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from data.write_checkpoints import OPTIMISERS, SOLVES, loss, update
+from data.write_checkpoints import LATER_KINDS, OPTIMISERS, SOLVES, loss, update
 from helpers import bowl, every_method
 from orbax.checkpoint import StandardCheckpointer
 
@@ -131,3 +131,15 @@ def test_state_that_was_paused_in_a_check_is_checked_again():
         assert result.success and result.nit == stored.nit and result.nfev > stored.nfev
         np.testing.assert_array_equal(result.x, stored.x)
         assert jaxcg.solve(loss, stored, gtol=1e-12).success
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("read", ["format-4"], indirect=True)
+@pytest.mark.parametrize("name", LATER_KINDS)
+def test_state_of_a_fit_or_a_constrained_run_opens_and_goes_on(read, name):
+    run, (stored, notes, plain) = LATER_KINDS[name], read(name)
+    state = jaxcg.migrate(plain, run(np.ones(2), maxiter=0).state)
+    chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(stored))
+    for result in map(run, (stored, state)):
+        assert result.success
+        np.testing.assert_allclose(result.x, notes["later"], rtol=1e-6)

@@ -1,0 +1,158 @@
+"""All the constraints as one vector `c(x)` of rows, with its limits and its derivatives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxcg._base import vectors, xla
+from jaxcg._base.checks import is_traced
+from jaxcg._base.flat import Flattener
+from jaxcg._base.vectors import Tree
+from jaxcg._constraints import given
+from jaxcg._problem.objective import explained, to_run
+from jaxcg._problem.rows import as_tuple
+from jaxcg._problem.traced import Traced, record
+
+# Up to so many unknowns and rows, the Jacobian is worth forming.
+_MOST_UNKNOWNS, _MOST_ROWS = 600, 2000
+
+
+class Shapes(NamedTuple):
+    """How the rows are laid out in the outputs of the user's constraints."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def split(self, rows: Array) -> Any:
+        """The tree that mirrors `constraints=`."""
+        parts = jax.lax.split(rows, [*map(math.prod, self.shapes)])
+        return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Each trace takes the leaves of `x` first. Only one of the last two is there."""
+
+    lower: Array
+    upper: Array
+    shapes: Shapes = dataclasses.field(metadata={"static": True})
+    pulled: Traced | None = None  # μ -> c, Jᵀμ
+    linearised: Traced | None = None  # -> c, Jᵀ
+    pushed: Traced | None = None  # v -> Jv
+
+    def pull(self, x: Tree, multipliers: Array) -> tuple[Array, Tree]:
+        """`c` and `Jᵀμ`."""
+        assert self.pulled is not None
+        c, leaves = self.pulled(*jax.tree.leaves(x), multipliers)
+        return c, jax.tree.unflatten(jax.tree.structure(x), leaves)
+
+    def push(self, x: Tree, v: Tree) -> Array:
+        """`Jv`."""
+        assert self.pushed is not None
+        return self.pushed(*jax.tree.leaves((x, v)))
+
+    def cast_for(self, x: Tree) -> "Rows":
+        """With the limits in the dtype of the rows."""
+        lower, upper = (
+            jnp.asarray(v).astype(vectors.scalar_dtype(x)) for v in (self.lower, self.upper)
+        )
+        return dataclasses.replace(self, lower=lower, upper=upper)
+
+
+def joined(leaves: Any, dtype: Any) -> Array:
+    """The rows of a tree of outputs."""
+    return jnp.concatenate([jnp.ravel(v).astype(dtype) for v in jax.tree.leaves(leaves)])
+
+
+def traced_rows(
+    constraints: Any, x: Tree, static: Callable[[Tree], Any], allow_matrix: bool
+) -> tuple[Rows, Rows] | None:
+    """The rows to run, and those to differentiate; or None if there are none."""
+    checked = {
+        name: given.as_constraint(name, one) for name, one in given.named(constraints).items()
+    }
+    if not checked:
+        return None
+    wide, dtype = vectors.widen(x), vectors.scalar_dtype(x)
+
+    def output(name: str, wide: Tree) -> Any:
+        with explained(name):
+            value = checked[name].fun(
+                static(vectors.cast_like(wide, x)), *as_tuple(checked[name].args)
+            )
+        given.check_output(name, value)
+        # SciPy's constraints may return a list for a vector.
+        is_vector = isinstance(value, list) and all(
+            np.ndim(v) == 0 and given.is_numeric(v) for v in value
+        )
+        return joined(value, dtype) if is_vector else jax.tree.map(jnp.asarray, value)
+
+    likes = {name: jax.eval_shape(functools.partial(output, name), wide) for name in checked}
+    pairs = [pair for name in checked for pair in given.limits(name, checked[name], likes[name])]
+    xp: Any = jnp if is_traced(*jax.tree.leaves(pairs)) else np
+    lower, upper = (xp.concatenate(side) for side in zip(*pairs, strict=True))
+    if len(lower) == 0:
+        return None
+    mirror = likes.get("constraints", [*likes.values()])
+    leaves, structure = jax.tree.flatten(
+        tuple(mirror) if isinstance(constraints, tuple) else mirror
+    )
+    rows = Rows(lower, upper, Shapes(structure, tuple(v.shape for v in leaves)))
+
+    def c(wide: Tree) -> Array:
+        return joined([output(name, wide) for name in checked], dtype)
+
+    return _with_traces(rows, c, wide, allow_matrix, next(iter(checked.values())).fun)
+
+
+def _with_traces(
+    rows: Rows, c: Callable[[Tree], Array], x: Tree, allow_matrix: bool, owner: Any
+) -> tuple[Rows, Rows]:
+    n, m, layout = vectors.dimension(x), len(rows.lower), Flattener(x)
+    zeros = np.zeros(m, layout.dtype)
+
+    def traced(function: Callable[..., Any], *inputs: Any) -> Traced:
+        leaves, structure = jax.tree.flatten(inputs)
+        return record(
+            lambda _, leaves: function(*jax.tree.unflatten(structure, leaves)), [], leaves
+        )
+
+    def pulled(x: Tree, multipliers: Array) -> tuple[Array, list[Array]]:
+        value, pull_back = jax.vjp(c, x)
+        return value, jax.tree.leaves(optax.tree.conj(pull_back(multipliers)[0]))
+
+    whole = traced(pulled, x, zeros)
+    names = {e.primitive.name for e in xla.equations(traced(c, x).code.jaxpr)}
+    only_reverse = "custom_vjp_call" in names
+
+    def linearised(x: Tree) -> tuple[Array, Array]:
+        differentiate = jax.jacrev if only_reverse or m < n else jax.jacfwd
+        both = differentiate(lambda v: 2 * (c(layout.restore(v)),), has_aux=True)
+        jacobian, value = both(layout.flatten(x))
+        return value, jacobian.T
+
+    def pushed(x: Tree, v: Tree) -> Array:
+        if not only_reverse:
+            return jax.jvp(c, (x,), (v,))[1]
+        pull_back = jax.vjp(c, x)[1]  # it is linear, so its own pull-back is the Jacobian
+        return jax.vjp(pull_back, jnp.asarray(zeros))[1]((optax.tree.conj(v),))[0]
+
+    shared = to_run(owner, whole)
+    exact = dataclasses.replace(
+        rows, pulled=shared if getattr(shared.code.signature, "is_plain", False) else whole
+    )
+    is_small = xla.is_at_most(n, _MOST_UNKNOWNS) and m <= _MOST_ROWS
+    if allow_matrix and is_small and not any("callback" in name for name in names):
+        return dataclasses.replace(rows, linearised=to_run(owner, traced(linearised, x))), exact
+    return dataclasses.replace(
+        rows, pulled=shared, pushed=to_run(owner, traced(pushed, x, x))
+    ), exact
