@@ -1,26 +1,25 @@
 import gc
 import os
-import random
-import time
+
+# Its threads spin while they wait, which on cores that the workers fill can cost minutes.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The suite's time is nearly all compilation, so it uses XLA's quicker code generator where there
-# is one. Set XLA_FLAGS, even to nothing, to test with the usual one, fully optimised.
-QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill every core
+# The suite's time is nearly all compilation. The newest JAX runs as users have it. Older ones get
+# XLA's quicker code generator with its optimisations off, unless XLA_FLAGS is set, even to nothing.
+FLAGS = "--xla_cpu_parallel_codegen_split_count=1"  # the workers already fill every core
 if jax.__version_info__ < (0, 11):
-    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
-QUICK = os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS) == QUICK_FLAGS
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+QUICK = os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS and jax.__version_info__ < (0, 12)
 # Single kernels are slower to compile, so only tests of long runs and of odd programs get them.
 FUSED = {"test_hard_inputs", "test_inputs", "test_resume", "test_transformations", "test_xla"}
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering them takes time
 gc.set_threshold(100_000)  # tracing makes many objects, and few are garbage
-# A time, in seconds since 1970, after which tests are skipped. They then run in a random order.
-DEADLINE = os.environ.get("JAXCG_TEST_DEADLINE")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -34,13 +33,6 @@ def pytest_collection_modifyitems(items):
             if not (is_named if sample.args else item.function not in seen):
                 item.add_marker("sweep")
             seen.add(item.function)
-    if DEADLINE:  # whole modules move, since their tests share compiled programs
-        items.sort(key=lambda item: random.Random(DEADLINE + item.path.name).random())
-
-
-def pytest_runtest_setup():
-    if DEADLINE and time.time() > int(DEADLINE):
-        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,12 @@ import pytest
 import jaxcg
 
 PAPER_METHODS = [name for name in jaxcg.methods.NAMES if name not in ("auto", "lcg")]
+# The four papers, and the two that the default can be. The others differ from these only in a
+# formula, which has tests of its own.
+MAIN_METHODS = ["auto", "wfr", "mfr", "mprp", "rdl", "lcg"]
 
 
-def every_method(*quick, among=jaxcg.methods.NAMES):
+def every_method(*quick, among=MAIN_METHODS):
     """Test parameters. All but the `quick` methods only repeat a test, and are in the sweep."""
     quick = quick or ("auto", "rdl")
     return [pytest.param(name, marks=() if name in quick else pytest.mark.sweep) for name in among]

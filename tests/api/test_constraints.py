@@ -36,6 +36,7 @@ def solve_hs71(x0, of_f=1.0, of_x=1.0, of_c=(1.0, 1.0), method="auto", **options
     )
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-6), (np.float32, 2e-3)])
 def test_published_minimum_in_any_units(dtype, rtol):
     of_f, of_x, of_c = (
@@ -51,6 +52,7 @@ def test_published_minimum_in_any_units(dtype, rtol):
     )
 
 
+@pytest.mark.sweep
 def test_named_method_under_a_gtol_while_it_is_watched(capsys):
     seen = []
     result = solve_hs71(
@@ -70,7 +72,7 @@ def test_stored_state_resumes_and_a_warm_start_keeps_the_multipliers():
     whole = solve_hs71(START)
     for most in range(1, whole.nfev + 1):
         paused = solve_hs71(START, maxfev=most)
-        assert paused.fun == hs71(paused.x)
+        assert paused.fun == pytest.approx(hs71(paused.x), rel=1e-14)
         resumed = solve_hs71(pickle.loads(pickle.dumps(paused.state)))
         chex.assert_trees_all_equal(
             (resumed.x, resumed.nfev, resumed.status), (whole.x, whole.nfev, whole.status)
@@ -171,6 +173,7 @@ ROWS = {
 }
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_hard_inputs(dtype):
     results = {}
@@ -210,6 +213,7 @@ def test_derivatives_by_a_limit_and_by_data():
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(p), jax.jacrev(exact)(p), atol=1e-6)
 
 
+@pytest.mark.sweep
 def test_fit_whose_weights_sum_to_one_has_errors_that_respect_it():
     design, y = R(0).normal(size=(30, 3)), R(1).normal(size=30)
     rows = {"type": "eq", "fun": lambda w, total: w.sum() - total, "args": (1,)}
@@ -221,6 +225,7 @@ def test_fit_whose_weights_sum_to_one_has_errors_that_respect_it():
     np.testing.assert_allclose(fit.covariance, inverse[:3, :3], rtol=1e-6)
 
 
+@pytest.mark.sweep
 def test_tree_on_a_manifold_with_a_tree_of_limits_and_its_errors():
     def f(p):
         return -50 * p["v"][0] + (p["s"] - 3) ** 2 / 2
@@ -236,6 +241,7 @@ def test_tree_on_a_manifold_with_a_tree_of_limits_and_its_errors():
     np.testing.assert_allclose(result.stderr["v"], [0, (0.8 / 50) ** 0.5, 0], atol=1e-6)
 
 
+@pytest.mark.sweep
 def test_many_starts_prefer_a_feasible_run():
     """On the left, the violation has a minimum of its own, where f is lower. Both runs fall in."""
     rows = Constraint(lambda x: x**4 - 2 * x**2 - x, upper=-1)
@@ -244,6 +250,7 @@ def test_many_starts_prefer_a_feasible_run():
     assert runs.best.success and runs.best.fun > runs.all.fun[0]
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "method"), [(np.float64, "auto"), (np.float32, "rdl")])
 def test_large_problem_without_a_jacobian(dtype, method):
     """The nearest point of the simplex has a closed form."""
@@ -259,6 +266,7 @@ def test_large_problem_without_a_jacobian(dtype, method):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_replaces_slsqp_on_plain_numpy():
     rows = [

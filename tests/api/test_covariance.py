@@ -35,6 +35,7 @@ def test_certified_deviations_in_any_units():
     assert "[0] 7.688623e+11 ± 1.83e+10" in repr(fit)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("kind", "loss"), [("absolute", "linear"), (True, "soft_l1")])
 def test_same_as_curve_fit(kind, loss):
     options = {"loss": loss, "f_scale": 0.1}
@@ -80,6 +81,7 @@ def test_valley_too_narrow_for_single_precision():
     assert not np.isfinite(result.stderr).any()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("as_likelihood", [False, True])
 def test_undetermined_parameters_beside_a_determined_one(as_likelihood):
     def residuals(p):
@@ -96,6 +98,7 @@ def test_undetermined_parameters_beside_a_determined_one(as_likelihood):
     assert "x['a'], x['b'], x['unused'] is undetermined" in fit.message
 
 
+@pytest.mark.sweep
 def test_others_are_conditional_on_a_bound():
     lower = np.array([2, -np.inf])
     fit = jaxcg.least_squares(
@@ -104,6 +107,7 @@ def test_others_are_conditional_on_a_bound():
     assert np.isnan(fit.stderr[0]) and fit.stderr[1] == pytest.approx((T @ T) ** -0.5)
 
 
+@pytest.mark.sweep
 def test_manifolds():
     """A direction with a concentration of 50, and the covariance of 40 Gaussian samples."""
     scatter = np.array([[4e6, 1], [1, 1e-6]])
@@ -119,6 +123,7 @@ def test_manifolds():
     np.testing.assert_allclose(matrix, variances**0.5, rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_matrix_is_in_the_order_of_the_leaves():
     start = (np.float32(0), np.float64(0), np.float32(0))
 
@@ -134,6 +139,7 @@ def test_matrix_too_large_for_memory_is_refused():
         jaxcg.solve(lambda x: x @ x, np.ones(10**6), covariance=True)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("options", [{}, {"maxcor": 5}], ids=["matrix", "operator"])
 def test_inverse_hessian_for_scipy(options):
     matrix = np.array([[3.0, 1], [1, 2]])

@@ -27,6 +27,7 @@ def decay(p, y=Y, units=1.0):
 BEST = optimize.least_squares(lambda p: p[0] * np.exp(-p[1] * T) + p[2] - Y, X0, **TIGHT)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fit_in_any_units(dtype):
     for units in dtype(10 ** R(0).uniform(-8, 8, (10, 3))):
@@ -38,6 +39,7 @@ def test_fit_in_any_units(dtype):
         assert result.fun == pytest.approx(BEST.cost, rel=1e-4)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("rows", [30, 3000])
 def test_new_data_compile_nothing(rows, caplog):
     def fit(seed):
@@ -52,6 +54,7 @@ def test_new_data_compile_nothing(rows, caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.sweep
 def test_every_loss_has_scipys_meaning():
     y = Y + 3.0 * (np.arange(30) % 9 == 4)
     for loss in ("soft_l1", "huber", "cauchy", "arctan"):
@@ -71,6 +74,7 @@ def test_named_method_with_bounds_history_and_a_callback():
     assert len(seen) == result.nit and result.history.fun[1] == seen[0].fun
 
 
+@pytest.mark.sweep
 def test_tree_of_unknowns_with_complex_residuals_and_aux():
     z = np.exp(1j * T)
 
@@ -84,6 +88,7 @@ def test_tree_of_unknowns_with_complex_residuals_and_aux():
     assert result.x["c"] == pytest.approx(2 - 1j) and np.allclose(result.x["a"], 1)
 
 
+@pytest.mark.sweep
 def test_rotation_and_shift():
     points = R(0).normal(size=(10, 3))
     seen = np.roll(points, 1, axis=1) + 500
@@ -133,6 +138,7 @@ def test_many_unknowns_and_many_residuals():
     np.testing.assert_allclose(result.x, np.linalg.lstsq(design, y)[0], rtol=1e-6)
 
 
+@pytest.mark.sweep
 def test_long_polynomial_fit_whose_normal_equations_are_singular():
     t = np.linspace(3, 4, 1000)
     design = np.vander(t, 7)
@@ -141,6 +147,7 @@ def test_long_polynomial_fit_whose_normal_equations_are_singular():
     assert result.fun == pytest.approx(least, rel=1e-2)
 
 
+@pytest.mark.sweep
 @pytest.mark.usefixtures("standard_promotion")
 def test_residuals_that_allow_only_reverse_mode():
     def residuals(k):
@@ -150,6 +157,7 @@ def test_residuals_that_allow_only_reverse_mode():
     assert result.success and result.x == pytest.approx(0.7, rel=1e-5)
 
 
+@pytest.mark.sweep
 def test_jacobian_that_is_too_large():
     result = jaxcg.least_squares(lambda x: jnp.sinh(x - 1), np.zeros(30_000))
     assert result.success and result.metric == "diagonal" and np.allclose(result.x, 1)

@@ -118,7 +118,7 @@ def test_complex_mixed_and_half_precision(make):
         np.testing.assert_allclose(leaf.astype(complex), targets[name], atol=0.05)
 
 
-@pytest.mark.parametrize("method", every_method())
+@pytest.mark.parametrize("method", every_method(among=jaxcg.methods.NAMES))
 def test_every_method_is_stable_without_a_search(method):
     matrix, b = spd_matrix(8, 30), np.ones(8)
     opt = jaxcg.cg(method, learning_rate=1 / 30)

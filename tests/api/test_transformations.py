@@ -96,7 +96,7 @@ def test_derivative_through_a_scan_over_step():
 
 
 @pytest.mark.sample
-@pytest.mark.parametrize("method", every_method())
+@pytest.mark.parametrize("method", every_method(among=["auto", "mprp", "lcg"]))
 def test_learning_rate_can_be_tuned_by_its_gradient(method):
     def final_loss(rate):
         opt = jaxcg.cg(method, learning_rate=rate)

@@ -49,6 +49,7 @@ def test_bound_on_which_the_gradient_is_rounding():
     assert (runs.fun < jax.vmap(on_a_grid)(counts) + 1e-3)[runs.success].all()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_second_eigenvector_of_a_small_matrix(dtype):
     spectra = np.geomspace(1, np.geomspace(3, 1e4, 30), 10, axis=1).astype(dtype)
@@ -66,6 +67,7 @@ def test_saddle_in_unknowns_that_have_never_moved():
     assert (from_each(f, starts, "wfr").fun < 1e-12).all()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "method"), [(np.float64, "rdl"), (np.float32, "auto")])
 def test_structure_with_no_support(dtype, method):
     stiffness = dtype(37.3 * (np.diag([1, 2, 2, 2, 2, 1]) - np.eye(6, k=1) - np.eye(6, k=-1)))

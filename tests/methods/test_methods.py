@@ -109,9 +109,7 @@ def test_lcg_is_preconditioned_three_term_cg(memory):
         np.testing.assert_allclose(state.line.d, expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", every_method(among=sorted({*methods.NAMES} - {"auto", "wfr", "vfr", "mfr"}))
-)
+@pytest.mark.parametrize("name", every_method(among=["rdl", "mprp", "fr", "hz", "scg", "lcg"]))
 def test_exact_steps_give_linear_cg(name):
     matrix, b, x0 = spd_matrix(6, 30), np.arange(6.0), np.ones(6)
     exact = jaxcg.line_search.strong(1e-12, 1e-10)

@@ -23,7 +23,7 @@ def uneven(x):
 
 
 @pytest.mark.sample
-@pytest.mark.parametrize("method", every_method())
+@pytest.mark.parametrize("method", every_method(among=["auto", "wfr", "mprp", "rdl"]))
 def test_diagonal_masters_a_condition_of_1e8(method):
     result = jaxcg.solve(uneven, np.zeros(100), method, preconditioner="diagonal", gtol=1e-7)
     # wfr and vfr behave like steepest descent in any metric.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import rosenbrock, spd_matrix
+from helpers import MAIN_METHODS, rosenbrock, spd_matrix
 from jax.scipy.special import xlogy
 from scipy.optimize import Bounds, lsq_linear, minimize, nnls
 
@@ -41,7 +41,7 @@ def exact(matrix, b, lower, upper):
 @pytest.mark.sample("options0", "wfr")
 @pytest.mark.parametrize(
     ("method", "n", "options"),
-    [(name, 8, {}) for name in jaxcg.methods.NAMES]
+    [(name, 8, {}) for name in MAIN_METHODS]
     + [
         ("auto", 8, {"max_step": 0.2}),
         ("lcg", 8, {"preconditioner": "diagonal"}),

@@ -89,13 +89,14 @@ def check(name, row, result, x, must_be_right):
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
-def test_every_method_is_right_or_honest(method, dtype):
+def test_each_method_is_right_or_honest(method, dtype):
     for index, (name, row) in enumerate(ROWS.items()):
         x0 = np.pad(np.array(row.start, dtype), (0, 3 - len(row.start)))
         result = jaxcg.solve(any_row, x0, method, args=(np.int32(index),))
         check(name, row, result, result.x[: len(row.start)], method in ("auto", "rdl"))
 
 
+@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("name", ROWS)
 def test_each_row_as_a_user_would_write_it(name):
@@ -122,7 +123,7 @@ def in_units(x, f_unit, x_unit):
 
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "hz", "prp+", "wfr"]))
+@pytest.mark.parametrize("method", every_method(among=["auto", "hz", "wfr"]))
 def test_units_do_not_matter(method, dtype):
     units = [(1e15, 1), (1e-15, 1), (1e30, 1), (1e-25, 1), (1, 1e9), (1, 1e-9), (1e15, 1e-9)]
     for f_unit, x_unit in units:

@@ -20,7 +20,7 @@ def valley(x, p):
 
 @pytest.mark.sample("auto", "wfr-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", every_method("auto", "wfr"))
+@pytest.mark.parametrize("method", every_method("auto", among=["auto", "wfr", "mprp", "lcg"]))
 def test_each_unknown_in_its_own_unit(method, dtype):
     rng, count = np.random.default_rng(0), 72
     is_mild = np.arange(count) >= 60

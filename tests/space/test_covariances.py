@@ -25,6 +25,7 @@ def nearest(targets):
     return jaxcg.multistart(distance, starts, **options).all
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_answer_far_from_the_scale_of_the_start(dtype):
     rows = RANDOM * [[10], [3], [1], [0.3]]
@@ -35,6 +36,7 @@ def test_answer_far_from_the_scale_of_the_start(dtype):
         assert runs.success.all() and np.abs(errors).max() < 10 * np.finfo(dtype).eps ** 0.5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_answer_that_is_singular(dtype):
     targets = (RANDOM[..., :4] + RANDOM[..., :4].mT + np.eye(4)) / 2
