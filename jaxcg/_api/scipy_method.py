@@ -13,22 +13,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcg._api import host_loop
 from jaxcg._base.checks import import_extra, in_range, static_count
-from jaxcg._base.status import RUNNING, Status, message
-from jaxcg._constraints import given, lagrangian, rounds, running
+from jaxcg._base.status import Status, message
+from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
-from jaxcg._constraints.lagrangian import Penalty
-from jaxcg._constraints.records import ConstrainedState
-from jaxcg._constraints.rows import Rows
-from jaxcg._convergence import loop
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._problem.bounds import as_box
-from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.cost import Cost
 from jaxcg._problem.host import HostObjective
-from jaxcg._problem.objective import Point
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._space.box import Box
 from jaxcg._space.space import Space
@@ -143,11 +138,11 @@ class _Minimiser:
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
             passes = (
-                _passes(plan, objective, x0)
+                host_loop.passes(plan, objective, x0)
                 if rows is None
-                else _constrained_passes(plan, objective, rows, x0)
+                else host_loop.constrained_passes(plan, objective, rows, x0)
             )
-            state, status = _run(passes, objective, maxfun, on_iterate)
+            state, status = host_loop.run(passes, objective, maxfun, on_iterate)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
@@ -240,85 +235,6 @@ def _with_search(method: Method, c1: float | None, c2: float | None, maxls: int 
     return dataclasses.replace(method, line_search=search)
 
 
-def _blank(plan: Plan, first: Point) -> State:
-    return loop.blank(plan, first.x, first)
-
-
-def _one_pass(plan: Plan, state: State, x: Any, evaluated: Point) -> tuple[State, Any, Any]:
-    """The next state, its trial point, and where to evaluate `f` for that."""
-    state = loop.one_pass(plan, state, x, evaluated)
-    x = loop.trial_point(plan, state)
-    state = loop.limited(plan, state)
-    return state, x, plan.space.interior(x, state.progress.off_boundary)
-
-
-def _in_double(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Only the solver's own arithmetic is switched: `fun` runs under the user's settings."""
-    with jax.enable_x64(True), jax.debug_infs(False):
-        return call_compiled(function, *arguments)
-
-
-def _passes(plan: Plan, objective: HostObjective, x0: np.ndarray) -> Iterator[State]:
-    """The state after each evaluation."""
-    x, trial = x0, objective(x0)
-    state = _in_double(_blank, plan, trial)
-    while True:
-        state, x, inside = _in_double(_one_pass, plan, state, x, trial)
-        yield state
-        trial = objective(np.asarray(inside))
-
-
-def _constrained_blank(plan: Plan, rows: Rows, first: Any) -> ConstrainedState:
-    like = lagrangian.from_matrix(first[0], first[1], Penalty(*[rows.lower] * 4))
-    return rounds.blank(plan, rows, like.x, like, 0)
-
-
-def _constrained_pass(
-    plan: Plan, rows: Rows, state: ConstrainedState, x: Any, trial: Any
-) -> tuple[Any, ...]:
-    point = lagrangian.from_matrix(trial[0], trial[1], rounds.penalty_of(rows, state))
-    state = running.published(plan, rows, rounds.one_pass(plan, rows, state, x, point))
-    x = loop.trial_point(plan, state.descent)
-    return state, x, plan.space.interior(x, state.descent.progress.off_boundary)
-
-
-def _constrained_passes(
-    plan: Plan, objective: HostObjective, rows: HostRows, x0: np.ndarray
-) -> Iterator[ConstrainedState]:
-    x, trial = x0, (objective(x0), rows(x0))
-    state = _in_double(_constrained_blank, plan, rows.rows, trial)
-    while True:
-        state, x, inside = _in_double(_constrained_pass, plan, rows.rows, state, x, trial)
-        yield state
-        if not np.array_equal(inside := np.asarray(inside), trial[0].x):  # else a new round
-            trial = (objective(inside), rows(inside))
-
-
-def _run(
-    passes: Iterator[Any],
-    objective: HostObjective,
-    most_calls: float,
-    on_iterate: Callable[[State], None],
-) -> tuple[Any, Status]:
-    nit = 0
-    while True:
-        try:
-            state = next(passes)
-        except RuntimeError as error:  # a generator wraps the user's own StopIteration
-            raise error.__cause__ if isinstance(error.__cause__, StopIteration) else error from None
-        if int(state.nit) > nit:
-            nit += 1
-            try:
-                on_iterate(state)
-            except StopIteration:
-                return state, Status.STOPPED
-        if int(state.status) != RUNNING:
-            return state, Status(int(state.status))
-        # A gradient by differences takes many calls, and is not begun unless they seem to fit.
-        if objective.calls + objective.calls // int(state.nfev) > most_calls:
-            return state, Status.MAX_EVALUATIONS
-
-
 def _inverse_hessian(plan: Plan, state: State) -> dict[str, Any]:
     """`hess_inv`: a matrix as from BFGS, or an operator as from L-BFGS-B; or none for plain CG."""
     if not plan.preconditioner.is_newton:
@@ -339,10 +255,12 @@ class _InverseHessian(NamedTuple):
     scale: Any
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        return np.array(_in_double(_applied, self, np.asarray(v, float).reshape(1, -1))).ravel()
+        return np.array(
+            host_loop.in_double(_applied, self, np.asarray(v, float).reshape(1, -1))
+        ).ravel()
 
     def todense(self) -> np.ndarray:
-        return np.array(_in_double(_applied, self, np.eye(self.x.size)))
+        return np.array(host_loop.in_double(_applied, self, np.eye(self.x.size)))
 
 
 def _applied(inverse: _InverseHessian, rows: Any) -> Any:
