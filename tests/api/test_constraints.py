@@ -72,7 +72,7 @@ def test_stored_state_resumes_and_a_warm_start_keeps_the_multipliers():
     whole = solve_hs71(START)
     for most in range(1, whole.nfev + 1):
         paused = solve_hs71(START, maxfev=most)
-        assert paused.fun == pytest.approx(hs71(paused.x), rel=1e-14)
+        assert paused.fun == pytest.approx(float(hs71(paused.x)), rel=1e-14)
         resumed = solve_hs71(pickle.loads(pickle.dumps(paused.state)))
         chex.assert_trees_all_equal(
             (resumed.x, resumed.nfev, resumed.status), (whole.x, whole.nfev, whole.status)

@@ -1,4 +1,3 @@
-import _thread
 import threading
 
 import chex
@@ -10,7 +9,7 @@ from helpers import bowl, rosenbrock
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._base import threads
+from jaxcg._base import bar, threads
 
 
 def log_well(x, a=2.0):
@@ -156,17 +155,19 @@ def test_threads_keep_the_precision_of_the_caller():
 
 
 def test_ctrl_c_ends_it(monkeypatch):
+    """Python raises the interrupt in the main thread, which is free to draw the bar."""
     calls, chunk = [], threads.chunk
 
-    def interrupting(*arguments):
-        calls.append(threading.current_thread())
-        if len(calls) == 3:
-            _thread.interrupt_main()
-        return chunk(*arguments)
+    def interrupt(*_, **__):
+        assert threading.current_thread() is caller
+        raise KeyboardInterrupt
 
-    monkeypatch.setattr(threads, "chunk", interrupting)
+    caller = threading.current_thread()
+    monkeypatch.setattr(bar, "draw", interrupt)
+    monkeypatch.setattr(threads, "chunk", lambda *v: calls.append(v[1]) or chunk(*v))
     with pytest.raises(KeyboardInterrupt):
-        jaxcg.multistart(rosenbrock, np.zeros((10**6, 2)), batch_size=300)
-    for thread in set(calls) - {threading.main_thread()}:
-        thread.join()
-    assert len(calls) < 10**6 / 300
+        jaxcg.multistart(rosenbrock, np.zeros((10**6, 2)), batch_size=300, progress=True)
+    for thread in threading.enumerate():
+        if thread.name.startswith("jaxcg"):
+            thread.join()
+    assert max(calls) < 10**6 / 2
