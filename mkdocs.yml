@@ -14,6 +14,7 @@ theme:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Recipes: recipes.md
   - Using it:
       - Least squares and error bars: least-squares.md
       - Stopping and resuming: stopping.md
