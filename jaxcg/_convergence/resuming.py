@@ -73,16 +73,22 @@ def refreshed(plan: Plan, state: State, point: Point, rechecks: Array) -> State:
     gnorm = plan.gnorm(*restarts.best_point(plan, fresh))
     same_norm = jnp.abs(gnorm - state.gnorm) <= _SAME_NORM * state.gnorm
     fresh = fresh._replace(gnorm=jnp.where(same & same_norm, state.gnorm, gnorm))
-    # In a descent, which has claimed nothing yet, another program may have rounded otherwise.
-    descends = ~state.done if state.check is None else ~state.done & ~loop.is_checking(state)
-    same |= descends & (jnp.abs(point.fun - state.fun).astype(tol.noise.dtype) <= tol.noise)
+    # Another program or machine may round otherwise. A paused run has claimed nothing yet, so it
+    # goes on, though a check that was under way must begin again.
+    is_close = jnp.abs(point.fun - state.fun).astype(tol.noise.dtype) <= tol.noise
+    is_stale, same = ~same & ~state.done, same | (is_close & ~state.done)
     if space.is_constrained:  # a bound that has gone shows in the projected gradient
         rounding = tolerances.relative_rounding(vectors.epsilon(jac)) * vectors.largest(point.g)
         same &= ~(gnorm > _FREED * (state.gnorm + rounding))
 
     if plan.stopping.gtol is None:
-        passed = (state.status == int(Status.CONVERGED)) & loop.is_checking(state)
-        fresh = loops.when(passed & rechecks, lambda now: _before_check(plan, now), fresh)
+        repeats = (state.status == int(Status.CONVERGED)) & rechecks
+        nfev = jnp.where(repeats, state.check.began, state.nfev)
+        fresh = loops.when(
+            loop.is_checking(state) & (repeats | is_stale),
+            lambda now: _before_check(plan, now._replace(nfev=nfev)),
+            fresh,
+        )
     warm = warm_start(plan, state)
     return optax.tree.where(same, fresh, warm)
 
@@ -99,8 +105,7 @@ def warm_start(plan: Plan, state: State) -> State:
 
 
 def _before_check(plan: Plan, state: State) -> State:
-    running = jnp.full_like(state.status, RUNNING)
-    return probes.opened(plan, state._replace(nfev=state.check.began, status=running))
+    return probes.opened(plan, state._replace(status=jnp.full_like(state.status, RUNNING)))
 
 
 def _is_among(status: Array, kinds: tuple[int, ...]) -> Array:

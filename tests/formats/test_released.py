@@ -126,7 +126,8 @@ def test_stored_optimiser_state_opens(method, rate):
 def test_state_that_was_paused_in_a_check_is_checked_again():
     states = pickle.loads((DATA / "format-3/auto-in-a-check.pickle").read_bytes())
     assert len(states) == 3  # one in each part of that format's check
-    for stored in states:
+    # Another machine may round the gradient otherwise.
+    for stored in (*states, states[0]._replace(jac=states[0].jac + 1e-15)):
         result = jaxcg.solve(loss, stored)
         assert result.success and result.nit == stored.nit and result.nfev > stored.nfev
         np.testing.assert_array_equal(result.x, stored.x)
