@@ -39,7 +39,7 @@ def test_numpy_objective_in_double_precision(jac, method):
 
     result = solve(fun, method=method, jac=jac, tol=1e-7)
     assert result.success is True and result.status == 0 and result.nfev == len(calls)
-    assert result.keys() == minimize(rosen, X0, method="CG").keys()
+    assert result.keys() - {"hess_inv"} == minimize(rosen, X0, method="CG").keys()
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
     assert result.fun == rosen(result.x) and not jax.config.jax_enable_x64
 

@@ -143,11 +143,13 @@ def test_softmax_regression_with_free_intercepts(dtype, rtol):
         logits = features[part].astype(p.dtype) @ p[1:] + p[:1]
         return -jnp.mean(labels[part].astype(p.dtype) * jax.nn.log_softmax(logits))
 
-    def validation(weight):
+    def validation(weight, gtol=None):
         start = jnp.zeros((4, 3), weight.dtype)
-        return loss(jaxcg.solve(lambda p: loss(p, 0) + weight * jnp.sum(p[1:] ** 2), start).x, 1)
+        fit = jaxcg.solve(lambda p: loss(p, 0) + weight * jnp.sum(p[1:] ** 2), start, gtol=gtol)
+        return loss(fit.x, 1)
 
-    ends = [validation(np.float64(0.01 + h)) for h in (-1e-5, 1e-5)]
+    # Differences need more digits than the default rule gives.
+    ends = [validation(np.float64(0.01 + h), 1e-13) for h in (-1e-5, 1e-5)]
     assert jax.grad(validation)(dtype(0.01)) == pytest.approx(np.diff(ends)[0] / 2e-5, rel=rtol)
 
 

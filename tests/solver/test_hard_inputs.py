@@ -1,5 +1,6 @@
 """Numerical traps. `auto` and `rdl` must get each right; no method may claim a wrong answer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -222,6 +223,7 @@ def test_every_status_says_what_to_try():
         solve("unbounded quartic"),
         jaxcg.solve(rosenbrock, [-1.2, 1.0], callback=lambda iterate: True),
     ]
+    results.append(dataclasses.replace(results[0], status=jnp.int32(Status.INFEASIBLE)))
     assert [result.status for result in results] == list(Status)
     assert len({result.message for result in results}) == len(Status)
     assert all("try" in result.message.lower() for result in results)
