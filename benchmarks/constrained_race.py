@@ -100,14 +100,13 @@ def hanging_chain(links=1000):
 
 
 def large(name, f, x0, c, jacobian):
-    program, _ = timing.compiled(
-        lambda x: jaxcg.solve(f, x, constraints=jaxcg.Constraint(c, equals=0), maxfev=50_000), x0
-    )
+    rows = jaxcg.Constraint(c, equals=0)
+    program, _ = timing.compiled(lambda x: jaxcg.solve(f, x, constraints=rows), x0)
     ((ours, seconds),) = timing.race({name: functools.partial(program, x0)}, 1).values()
-    both, rows = jax.jit(jax.value_and_grad(f)), jax.jit(c)
+    both, values = jax.jit(jax.value_and_grad(f)), jax.jit(c)
     times = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])
     bend = jax.jit(lambda x, lam, v: jax.jvp(jax.grad(lambda x: lam @ c(x)), (x,), (v,))[1])
-    jax.block_until_ready((both(x0), times(x0, x0), bend(x0, np.array(rows(x0)), x0)))
+    jax.block_until_ready((both(x0), times(x0, x0), bend(x0, np.array(values(x0)), x0)))
 
     def curvature(x, lam):
         return sparse.linalg.LinearOperator(
@@ -126,7 +125,7 @@ def large(name, f, x0, c, jacobian):
         hessp=lambda x, v: np.array(times(x, v)),
         method="trust-constr",
         constraints=optimize.NonlinearConstraint(
-            lambda x: np.array(rows(x)), 0, 0, jacobian, curvature
+            lambda x: np.array(values(x)), 0, 0, jacobian, curvature
         ),
         callback=watch,
     )

@@ -11,12 +11,9 @@ from jax import Array
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.flat import Flattener
-from jaxcg._base.vectors import Tree, combine, entrywise
+from jaxcg._base.vectors import Tree, combine
 from jaxcg._constraints.rows import Rows
 from jaxcg._problem.objective import Objective, Point
-
-# Without a Jacobian, its products with so many vectors of random signs give the norms of its rows.
-_SAMPLES = 4
 
 
 class Terms(NamedTuple):
@@ -83,24 +80,3 @@ def _augmented(point: Point, terms: Terms, pulled: Tree, penalty: Penalty) -> Po
     value = point.fun + penalty.value(terms.c).astype(point.fun.dtype)
     value = jnp.where((penalty.lower <= penalty.upper).all(), value, jnp.nan)
     return Point(point.x, value, combine((1, point.g), (1, pulled)), terms)
-
-
-def row_sizes(rows: Rows, terms: Terms, x: Tree, size: Tree) -> tuple[Array, Array]:
-    """How much each row changes as the unknowns move by their `size`; and the size of its terms."""
-    if terms.jacobian is not None:
-        layout, jacobian = Flattener(x), jnp.nan_to_num(jnp.abs(terms.jacobian), posinf=0)
-        squares = xla.times_matrix(layout.flatten(size) ** 2, jacobian**2)
-        return jnp.sqrt(squares), jnp.abs(terms.c) + xla.times_matrix(
-            jnp.abs(layout.flatten(x)), jacobian
-        )
-
-    def sample(k: Array) -> Array:
-        signs = entrywise(jnp.sign, vectors.random_like(x, k))
-        v = jax.tree.map(
-            lambda a, b: jnp.where(k == 0, a, b), x, entrywise(jnp.multiply, size, signs)
-        )
-        return jnp.nan_to_num(jnp.abs(rows.push(x, v)), posinf=0)
-
-    images = jax.lax.map(sample, jnp.arange(_SAMPLES + 1, dtype=jnp.int32))
-    norms = jnp.sqrt(jnp.mean(images[1:] ** 2, axis=0))
-    return norms, jnp.abs(terms.c) + images[0] + norms

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree, dot, entrywise, largest
-from jaxcg._constraints import lagrangian
+from jaxcg._constraints import sizes
 from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.records import Rounds
 from jaxcg._constraints.rows import Rows
@@ -148,16 +148,16 @@ def _measured(plan: Plan, rows: Rows, old: Rounds, descent: State, excess: Array
     """With the sizes at the end of this round."""
     terms, x, eps = descent.aux, vectors.widen(descent.x), vectors.epsilon(descent.x)
     size = entrywise(jnp.maximum, plan.space.magnitude(x), old.size)
-    changes, row_terms = lagrangian.row_sizes(rows, terms, x, size)
-    sizes = trials.usable(changes + jnp.abs(excess), jnp.maximum(jnp.abs(terms.c), 1))
+    changes, row_terms = sizes.of_rows(plan.space, rows, terms, x, size)
+    row_sizes = trials.usable(changes + jnp.abs(excess), jnp.maximum(jnp.abs(terms.c), 1))
     close = _close(eps)
-    faded = jnp.where(old.number == 0, close * sizes, _FADING * old.tolerance)
-    tolerance = jnp.maximum(close * (row_terms + eps**0.4 * sizes), faded)
+    faded = jnp.where(old.number == 0, close * row_sizes, _FADING * old.tolerance)
+    tolerance = jnp.maximum(close * (row_terms + eps**0.4 * row_sizes), faded)
     slope = _change_of_f(plan, terms, x, size)
     return old._replace(
         size=size,
         slope=slope,
-        rows=sizes,
+        rows=row_sizes,
         rounding=_ROUNDINGS * eps * row_terms,
         tolerance=tolerance,
     )

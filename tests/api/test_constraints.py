@@ -267,6 +267,32 @@ def test_large_problem_without_a_jacobian(dtype, method):
 
 
 @pytest.mark.sweep
+def test_isotonic_regression_with_a_row_for_every_pair_of_neighbours():
+    y = np.linspace(0, 3, 2000) + R(0).normal(size=2000)
+    rows = Constraint(jnp.diff, lower=0)
+    result = jaxcg.solve(lambda x: jnp.sum((x - y) ** 2), 0 * y, constraints=rows, maxfev=40_000)
+    assert result.success
+    np.testing.assert_allclose(result.x, optimize.isotonic_regression(y).x, atol=1e-5)
+
+
+@pytest.mark.sweep
+def test_chain_of_short_links_hangs_as_a_catenary():
+    """Each row is linear only over the length of a link, which is far below the size of `x`."""
+    links, t = 400, np.linspace(0, 1, 401)[1:-1]
+
+    def lengths(x):
+        points = jnp.concatenate([np.zeros((1, 2)), x, np.array([[0.8, 0]])])
+        return jnp.sum((links * jnp.diff(points, axis=0)) ** 2, axis=1)
+
+    x0, rows = np.stack([0.8 * t, t * (t - 1)], axis=1), Constraint(lengths, equals=1)
+    result = jaxcg.solve(lambda x: x[:, 1].mean(), x0, constraints=rows)
+    a = optimize.brentq(lambda a: 2 * a * np.sinh(0.4 / a) - 1, 0.1, 1)
+    heights = a * (np.cosh((result.x[:, 0] - 0.4) / a) - np.cosh(0.4 / a))
+    assert result.success
+    np.testing.assert_allclose(result.x[:, 1], heights, atol=1e-5)
+
+
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_replaces_slsqp_on_plain_numpy():
     rows = [
