@@ -60,6 +60,8 @@ _MOVE_HEIGHT, _FINEST = 3, 1e-9
 _LEARNED = 10
 # A descent that learns no scaling is checked after so many evaluations for each of n + 10 unknowns.
 _LONGEST_DESCENT = 30
+# It goes on for a fall of this share of the rounding, which is the last bit of f.
+_LAST_GAIN = 1 / 16
 
 
 class Checking(NamedTuple):
@@ -192,7 +194,8 @@ def _believed(
     residual, gain = check.advance(state.line.g, probe)
     residual = optax.tree.where(afresh, combine((1, centre.g), (share, probe.y)), residual)
     total = jnp.where(afresh, 0.0, own.fall + fall)
-    found = is_lower | (total > noise) | (~measures & (probe.bend < -noise))
+    found = is_lower | (total > _worth_a_descent(plan, state, noise))
+    found |= ~measures & (probe.bend < -noise)
     steps = jnp.where(afresh, np.int32(0), own.steps + 1)
     gains = (gain > _LEAST_GAIN * least_fall) | (steps < _fewest_steps(state, returns))
     goes_on = afresh | (gains & (probe.bend > 0) & (steps < _most_steps(state)))
@@ -223,6 +226,13 @@ def _believed(
         return _descending(plan, state, centre, (way_down, jnp.maximum(fall, noise)), scaling)
 
     return loops.when(found, descend, state)
+
+
+def _worth_a_descent(plan: Plan, state: State, noise: Array) -> Array:
+    """The least fall of the model. An overdue descent has not stalled, so it can gain less."""
+    if plan.preconditioner.name != "none":
+        return noise
+    return jnp.maximum(state.stalls.noise, _LAST_GAIN * noise)
 
 
 def _descending(
