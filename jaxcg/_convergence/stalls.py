@@ -81,6 +81,8 @@ def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> 
         is_falling = state.sensitivity > _STILL_FALLING * vectors.epsilon(state.x) * tol.span
     else:
         is_falling = _SIGNED * (jnp.abs(dot(x, g)) + tol.noise) > _STILL_FALLING * tol.span
+    if xla.is_at_most(vectors.dimension(x), 1):  # no steep walls can have set the first gradient
+        is_falling &= ~_has_flattened(state)
     return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)
 
 
