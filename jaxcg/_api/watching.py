@@ -127,8 +127,8 @@ def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:
     @jax.custom_jvp
     def opaque(*arguments: Any) -> Any:
         output = function(*arguments)
-        counts = [v.sum() for v in jax.tree.leaves(output) if v.dtype == jnp.int32]
-        jax.debug.callback(lambda _: None, counts[0])
+        counts = [v for v in jax.tree.leaves(output) if v.dtype == jnp.int32]
+        jax.debug.callback(lambda _: None, _total(counts[0]))
         return output
 
     @opaque.defjvp
@@ -136,6 +136,15 @@ def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.jvp(lambda: opaque(*primals), (), ())
 
     return opaque(*without_derivatives(arguments))
+
+
+@jax.custom_batching.custom_vmap
+def _total(counts: Array) -> Array:
+    """Over a batch too. JAX would make a callback for each member, and cannot if it is sharded."""
+    return counts.sum()
+
+
+_total.def_vmap(lambda size, batched, counts: (_total(counts), False))
 
 
 def consult(callback: Callable[[Iterate], Any], before: State, state: State) -> State:
