@@ -36,7 +36,7 @@ class Rounds(NamedTuple):
     number: Array  # of this round; round 0 is a single evaluation, which sets the scales
     size: Tree  # the largest of each unknown so far
     scale: Array  # by how much f has changed with those sizes, at first
-    slope: Array  # the same after the last round
+    slope: Array  # the same after the last round; 0 after a stationary start
     first_value: Array
     rows: Array  # by how much each row does
     rounding: Array  # of each row

@@ -68,9 +68,13 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, 
     penalty, terms = Penalty(rows.lower, rows.upper, old.multipliers, old.weights), descent.aux
     gap, excess, is_first = penalty.gap(terms.c), penalty.excess(terms.c), old.number == 0
     new, value = _measured(plan, rows, old, descent, excess), terms.fun.astype(gap.dtype)
-    new, is_met = new._replace(error=largest(gap / new.rows)), holds(new, gap)
-    natural = _FIRST_WEIGHT * new.slope / new.rows / new.rows
-    first = new._replace(weights=natural, scale=new.slope, first_value=value)
+    # At a stationary start the scale of f is a guess, so the first round only serves to measure it.
+    measured, guess = new.slope, trials.usable(jnp.abs(value), 1.0)
+    was_guessed = (old.number == 1) & (old.slope == 0) & (measured > 0)
+    new = new._replace(slope=trials.usable(measured, guess), error=largest(gap / new.rows))
+    is_met, natural = holds(new, gap), _FIRST_WEIGHT * new.slope / new.rows / new.rows
+    first = new._replace(weights=natural, scale=new.slope, slope=measured, first_value=value)
+    first = first._replace(error=jnp.where(is_first, new.error, 1))
     later = _updated(plan, old, new, gap, is_met)._replace(multipliers=penalty.estimate(terms.c))
 
     eps, fallen = vectors.epsilon(descent.x), old.first_value - value
@@ -81,7 +85,8 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, 
     is_infeasible = gives_up & (outweighs | (largest(excess / new.rows) > eps ** (1 / 3)))
     is_unbounded = descent.status == code(Status.UNBOUNDED)
     retreats, again = _retreat(old, natural, excess, is_unbounded, is_infeasible)
-    new = optax.tree.where(is_first, first, optax.tree.where(retreats, again, later))
+    later = optax.tree.where(retreats, again, optax.tree.where(was_guessed, first, later))
+    new = optax.tree.where(is_first, first, later)
 
     is_unusable = descent.status == code(Status.NONFINITE_START)
     ends = gives_up | (is_met & descent.done)
@@ -89,7 +94,7 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, 
         (is_first, jnp.where(is_unusable, descent.status, np.int32(RUNNING))),
         (is_unusable | (old.number >= _MOST_ROUNDS), code(Status.PRECISION_LIMIT)),
         ((is_unbounded & is_met) | (new.retreats > _MOST_RETREATS), code(Status.UNBOUNDED)),
-        (retreats, np.int32(RUNNING)),
+        (retreats | was_guessed, np.int32(RUNNING)),
         (is_infeasible, code(Status.INFEASIBLE)),
         (ends & _has_escaped(plan, old, descent, fallen), code(Status.UNBOUNDED)),
         (ends, jnp.where(is_met & descent.done, descent.status, code(Status.PRECISION_LIMIT))),
@@ -169,4 +174,4 @@ def _change_of_f(plan: Plan, terms: Terms, x: Tree, size: Tree) -> Array:
     change = vectors.norm(entrywise(lambda g, v: jnp.nan_to_num(g, posinf=0) * v, g, size))
     if terms.jacobian is None:
         change /= jnp.sqrt(vectors.count(x, change.dtype))
-    return trials.usable(change, trials.usable(jnp.abs(terms.fun).astype(change.dtype), 1.0))
+    return trials.usable(change, 0.0)
