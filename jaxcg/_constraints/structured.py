@@ -21,8 +21,9 @@ from jaxcg._preconditioner.preconditioner import Arrival, Learned, Modelled
 from jaxcg._space.charts import box_of, free_entries, in_tangent_space
 from jaxcg._space.space import Space
 
-# The model is minimised by at most so many guesses at which rows and bounds are active.
-_MOST_GUESSES, _MOST_HALVINGS = 6, 30
+# The model is minimised by at most so many guesses at which rows and bounds are active. One that
+# is left unsolved looks like a penalty that is too weak, so the limit is far above the usual need.
+_MOST_GUESSES, _MOST_HALVINGS = 50, 30
 # No unknown moves by more than this many times its size on a first trial.
 _LONGEST = 10
 # Powell's damping: a step shows at least this share of the curvature that B has along it.

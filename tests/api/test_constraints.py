@@ -266,6 +266,30 @@ def test_large_problem_without_a_jacobian(dtype, method):
     )
 
 
+@pytest.mark.sample
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_portfolios_of_least_variance(dtype):
+    """Most weights end on a bound, and at a start of zeros `f` has no slope to give it a scale."""
+
+    @jax.jit
+    def ours(x0, risk, gain):
+        rows = [Constraint(jnp.sum, equals=1), Constraint(lambda x: gain @ x, lower=8e-4)]
+        return jaxcg.solve(lambda x: x @ risk @ x, x0, bounds=(0, 0.2), constraints=rows)
+
+    for rng in map(R, range(20)):
+        risk = np.cov(rng.normal(size=(100, 50)) + rng.normal(size=(100, 1)), rowvar=False)
+        gain, even = rng.normal(0.5, 0.4, 50), np.full(50, 0.02)
+        rows = [optimize.LinearConstraint(even, 0.02, 0.02), optimize.LinearConstraint(gain, 0.8)]
+        options = {"bounds": [(0, 0.2)] * 50, "constraints": rows, "tol": 1e-14}
+        least = optimize.minimize(
+            lambda x, q=risk: (x @ q @ x, 2 * q @ x), even, jac=True, **options
+        )
+        for x0 in (0 * even, even):
+            result = ours(*(v.astype(dtype) for v in (x0, 1e-4 * risk, 1e-3 * gain)))
+            assert result.success and result.nfev < 300
+            assert 1e4 * result.fun == pytest.approx(least.fun, rel=2e-5)
+
+
 @pytest.mark.sweep
 def test_isotonic_regression_with_a_row_for_every_pair_of_neighbours():
     y = np.linspace(0, 3, 2000) + R(0).normal(size=2000)
