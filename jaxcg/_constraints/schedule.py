@@ -96,7 +96,7 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, 
         ((is_unbounded & is_met) | (new.retreats > _MOST_RETREATS), code(Status.UNBOUNDED)),
         (retreats | was_guessed, np.int32(RUNNING)),
         (is_infeasible, code(Status.INFEASIBLE)),
-        (ends & _has_escaped(plan, old, descent, fallen), code(Status.UNBOUNDED)),
+        (ends & _has_escaped(plan, old, descent, fallen), stalls.far_away(value)),
         (ends, jnp.where(is_met & descent.done, descent.status, code(Status.PRECISION_LIMIT))),
     ]
     conditions, statuses = zip(*verdicts, strict=True)

@@ -215,7 +215,7 @@ def _believed(
     stage = jnp.where(goes_on, jnp.where(returns, RETURN, BY_SIZE), MOVE)
     own = own._replace(stage=jnp.where(found, DESCENDING, stage), fall=total, steps=steps, aim=aim)
     escaped = stalls.has_escaped(plan, state, tol, centre.x, centre.g)
-    verdict = jnp.where(escaped, code(Status.UNBOUNDED), code(Status.CONVERGED))
+    verdict = jnp.where(escaped, stalls.far_away(state.fun), code(Status.CONVERGED))
     status = jnp.where(returns & ~(goes_on | found), verdict, state.status)
     d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
     line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))

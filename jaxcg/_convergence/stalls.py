@@ -86,6 +86,11 @@ def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> 
     return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)
 
 
+def far_away(value: Array) -> Array:
+    """The status after an escape. A value that is still positive may well have a floor, at 0."""
+    return jnp.where(value < 0, code(Status.UNBOUNDED), code(Status.PRECISION_LIMIT))
+
+
 def _is_steep(state: State, tol: Tolerances) -> Array:
     """Whether the gradient is far too large for rounding, beside its first value and beside `f`."""
     least = tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span

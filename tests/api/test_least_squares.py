@@ -209,3 +209,12 @@ def test_resuming_and_warm_starts():
 def test_bad_input(residuals, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcg.least_squares(residuals, X0, **options)
+
+
+@pytest.mark.default_precision
+def test_valley_too_narrow_for_float32_is_blamed_on_precision():
+    year = np.repeat(np.arange(2010, 2021, dtype=np.float32), 5)
+    noise = np.random.default_rng(1).normal(size=55).astype(np.float32)
+    y = 3 + 0.1 * (year - 2015) + 0.02 * (year - 2015) ** 2 + 0.05 * noise
+    fit = jaxcg.least_squares(lambda p: p[0] + p[1] * year + p[2] * year**2 - y, jnp.zeros(3))
+    assert fit.status == jaxcg.Status.PRECISION_LIMIT and "float64" in fit.message
