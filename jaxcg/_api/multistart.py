@@ -16,7 +16,7 @@ from jaxcg._api import draining, watching
 from jaxcg._api.draining import Members
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import bar, batches, shards, threads, vectors
-from jaxcg._base.checks import is_traced, static_count
+from jaxcg._base.checks import flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._problem import cache, rows
@@ -25,6 +25,7 @@ from jaxcg._problem.start import as_unknowns
 from jaxcg._problem.traced import jaxprs_in
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
+from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -68,6 +69,7 @@ def multistart(
     *,
     in_axes: Any = None,
     batch_size: int | None = None,
+    covariance: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     **options: Unpack[Options],
@@ -83,6 +85,7 @@ def multistart(
         in_axes: As in `jax.vmap`, for `args`: the axis of each argument that has a row for each
             start, or None for one that all share.
         batch_size: How many starts a core or device works on at once, which bounds its memory.
+        covariance: As for `solve`, for every start.
         callback: As for `solve`; it sees the iterates of all starts, and stops one at a time.
         progress: Whether to show a bar of finished starts.
         **options: The other options of `solve`, shared by all starts.
@@ -101,6 +104,8 @@ def multistart(
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
     task, members = call.task, shards.vary(Members(starts, data), shards.varying(call.start))
+    if covariance := flag("covariance", covariance):
+        check_room(x0)
 
     shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))
     in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))
@@ -114,7 +119,14 @@ def multistart(
     else:  # a cached program would keep the callback
         run = functools.partial(_on_devices, layout=layout, watch=watch)
         every = watching.exactly_once(run, task, members)
+    if covariance:
+        every = jax.vmap(functools.partial(_with_covariance, call))(every, members.rows)
     return _returned(call, every, members.rows)
+
+
+def _with_covariance(call: Call, result: Result, row: list[Array]) -> Result:
+    own = call.for_member(row)
+    return own.with_covariance(result, Source(own.exact.objective))
 
 
 def _returned(call: Call, every: Result, data: list[Array]) -> MultistartResult:

@@ -67,9 +67,14 @@ class Call(NamedTuple):
         """The result as the user gets it: differentiable, and in the structure of the start."""
         return self.combined(self.differentiable(result))
 
+    def for_member(self, row: list[Array]) -> "Call":
+        """The call whose derivatives and errors are those for this `row` of the data."""
+        objective = self.exact.objective.with_row(row)
+        return self._replace(exact=dataclasses.replace(self.exact, objective=objective))
+
     def differentiable(self, result: Result, row: list[Array] | None = None) -> Result:
         """The result with its derivatives, for the member that has this `row` of the data."""
-        task = dataclasses.replace(self.exact, objective=self.exact.objective.with_row(row or []))
+        task = self.for_member(row or []).exact
         if not is_traced(*jax.tree.leaves(task)):
             return result
         if _is_shared(task):

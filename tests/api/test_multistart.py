@@ -171,3 +171,14 @@ def test_ctrl_c_ends_it(monkeypatch):
         if thread.name.startswith("jaxcg"):
             thread.join()
     assert max(calls) < 10**6 / 2
+
+
+def test_each_start_gets_its_own_errors():
+    def likelihood(mean, y, sigma):
+        return jnp.sum(((y - mean) / sigma) ** 2) / 2
+
+    data, sigmas = np.random.default_rng(0).normal(size=(5, 16)), np.arange(1.0, 6)
+    options = {"args": (data, sigmas), "in_axes": 0, "covariance": True}
+    runs = jaxcg.multistart(likelihood, np.ones(5), **options)
+    np.testing.assert_allclose(runs.all.stderr, sigmas / 4)
+    assert runs.best.stderr == runs.all.stderr[np.argmin(runs.all.fun)]
