@@ -33,6 +33,17 @@ def pytest_collection_modifyitems(items):
             if not (is_named if sample.args else item.function not in seen):
                 item.add_marker("sweep")
             seen.add(item.function)
+    mark_repeats(items)
+
+
+def mark_repeats(items):
+    """A case in the sweep is a `repeat` if its test has a quick case, or an earlier one."""
+    covered = {item.function for item in items if not item.get_closest_marker("sweep")}
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            if item.function in covered:
+                item.add_marker("repeat")
+            covered.add(item.function)
 
 
 @pytest.fixture(autouse=True)
