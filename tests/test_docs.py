@@ -27,6 +27,7 @@ def source(name):
     return Path(importlib.import_module(name).__file__).read_text("utf-8")
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("README")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("page", BLOCKS)

@@ -68,6 +68,7 @@ def test_named_method_under_a_gtol_while_it_is_watched(capsys):
     pyplot.close("all")
 
 
+@pytest.mark.sweep
 def test_stored_state_resumes_and_a_warm_start_keeps_the_multipliers():
     whole = solve_hs71(START)
     for most in range(1, whole.nfev + 1):
@@ -194,6 +195,7 @@ def test_hard_inputs(dtype):
     np.testing.assert_allclose(results["empty set"].multipliers, [1, 0], atol=1e-3)
 
 
+@pytest.mark.sweep
 def test_derivatives_by_a_limit_and_by_data():
     """The point of a ball that is nearest to a target outside it."""
 
@@ -250,6 +252,7 @@ def test_many_starts_prefer_a_feasible_run():
     assert runs.best.success and runs.best.fun > runs.all.fun[0]
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "method"), [(np.float64, "auto"), (np.float32, "rdl")])
 def test_large_problem_without_a_jacobian(dtype, method):

@@ -16,6 +16,7 @@ LINE = np.stack([T**0, T], axis=1)
 LINE_COVARIANCE = np.polyfit(T, Y, 1, cov=True)[1][::-1, ::-1]
 
 
+@pytest.mark.sweep
 def test_certified_deviations_in_any_units():
     """Daniel and Wood's lamp (1980), from NIST's Statistical Reference Datasets."""
     x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])
@@ -57,6 +58,7 @@ def logistic(w, design, labels):
     return jnp.sum(jax.nn.softplus(logits) - labels * logits)
 
 
+@pytest.mark.sweep
 def test_likelihoods_in_a_batch_as_statsmodels_has_them():
     from statsmodels.discrete.discrete_model import Logit
 
@@ -72,6 +74,7 @@ def test_likelihoods_in_a_batch_as_statsmodels_has_them():
     assert np.isnan(fits.stderr[1]).all() and np.isnan(fits.covariance[1]).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_valley_too_narrow_for_single_precision():
     year = R(0).integers(2010, 2021, 400).astype(float)
@@ -81,6 +84,7 @@ def test_valley_too_narrow_for_single_precision():
     assert not np.isfinite(result.stderr).any()
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("as_likelihood", [False, True])
 def test_undetermined_parameters_beside_a_determined_one(as_likelihood):

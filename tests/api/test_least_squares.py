@@ -39,6 +39,7 @@ def test_fit_in_any_units(dtype):
         assert result.fun == pytest.approx(BEST.cost, rel=1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("rows", [30, 3000])
 def test_new_data_compile_nothing(rows, caplog):
@@ -65,6 +66,7 @@ def test_every_loss_has_scipys_meaning():
         np.testing.assert_allclose(result.x, expected.x, rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_named_method_with_bounds_history_and_a_callback():
     seen, bounds = [], (np.array([0, 0, 0.6]), np.inf)
     result = jaxcg.least_squares(decay, X0, "wfr", bounds=bounds, history=3, callback=seen.append)
@@ -116,6 +118,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.sweep
 def test_awkward_jacobians():
     def residuals(p, index):
         padded = [lambda p, r=r: jnp.pad(v := r(p), (0, 30 - len(v))) for r, _ in AWKWARD.values()]
@@ -126,11 +129,13 @@ def test_awkward_jacobians():
         assert result.success and result.fun < 1e-20, name
 
 
+@pytest.mark.sweep
 def test_saddle_at_which_the_jacobian_has_full_rank():
     result = jaxcg.least_squares(lambda p: jnp.stack([p[0] - 3, p[1], p[1] ** 2 - 1]), np.zeros(2))
     assert result.success and result.fun == pytest.approx(3 / 8)
 
 
+@pytest.mark.sweep
 def test_many_unknowns_and_many_residuals():
     design, y = R(0).normal(size=(300, 40)) * np.geomspace(1e-4, 1e4, 40), R(1).normal(size=300)
     result = jaxcg.least_squares(lambda w: design @ w - y, np.zeros(40))
@@ -163,6 +168,7 @@ def test_jacobian_that_is_too_large():
     assert result.success and result.metric == "diagonal" and np.allclose(result.x, 1)
 
 
+@pytest.mark.sweep
 def test_batch_and_its_derivative():
     design = np.stack([T, T**0], axis=1)
 

@@ -16,6 +16,7 @@ def log_well(x, a=2.0):
     return x - a * jnp.log(x)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("auto")
 @pytest.mark.parametrize(("method", "batch_size"), [("auto", 7), ("wfr", 1), ("rdl", None)])
 def test_same_answers_as_vmap(method, batch_size):
@@ -37,6 +38,7 @@ def test_same_answers_as_vmap(method, batch_size):
     np.testing.assert_array_equal(runs.best.x["w"], runs.all.x["w"][runs.all.fun.argmin()])
 
 
+@pytest.mark.sweep
 def test_best_skips_bad_members():
     runs = jaxcg.multistart(log_well, [-1, 0.5, np.nan, 9])
     assert list(runs.all.status) == [Status.NONFINITE_START, 0, Status.NONFINITE_START, 0]
@@ -104,6 +106,7 @@ def test_derivatives_by_the_data_of_each_start():
     np.testing.assert_allclose(jax.grad(total)(jnp.array([2.0, 1, 3])), [1, 11, 1])
 
 
+@pytest.mark.sweep
 def test_starts_that_share_a_large_design_get_their_own_answers():
     rng = np.random.default_rng(0)
     design, targets = rng.normal(size=(25_000, 3)), rng.normal(size=(21, 25_000))

@@ -233,6 +233,7 @@ def test_optimistix(make, standard_promotion):
     np.testing.assert_allclose(solution.value, 0.5, atol=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @both_forms
 @pytest.mark.parametrize("method", ["auto", "rdl"])

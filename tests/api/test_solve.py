@@ -36,6 +36,7 @@ def test_jit_with_static_function_and_method(method):
     assert result.success and np.linalg.norm(jax.grad(rosenbrock)(result.x)) <= 1e-7
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_vmap_gives_what_a_loop_gives(method):
@@ -116,6 +117,7 @@ def test_ftol_is_himmelblaus_rule():
     assert result.success and changes[-1] < 1e-5 <= changes[:-1].min()
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_healthy_solve_under_debug_nans(method):

@@ -37,6 +37,7 @@ def test_export_with_a_symbolic_size(method):
     np.testing.assert_allclose(exported.call(np.arange(5.0)), 2)
 
 
+@pytest.mark.sweep
 def test_objective_that_reads_a_reference():
     centre = jax.new_ref(jnp.zeros(2))
 
@@ -167,6 +168,7 @@ def test_a_vmapped_solve_holds_no_copy_for_its_branches():
     assert scratch < 20 * starts.size * starts.dtype.itemsize
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("manifold", [jaxcg.manifolds.Sphere(0), jaxcg.manifolds.Stiefel()])
 def test_export_of_many_starts_on_a_manifold_of_any_size(manifold):
     def run(starts):

@@ -17,6 +17,7 @@ from jaxcg import Status
 X0 = np.array([-1.2, 1.0])
 
 
+@pytest.mark.sweep
 def test_history_holds_each_iteration():
     states = states_along(rosenbrock, X0, "rdl", 200)
     result = jax.jit(lambda x: jaxcg.solve(rosenbrock, x, "rdl", history=200))(X0)
@@ -25,6 +26,7 @@ def test_history_holds_each_iteration():
     assert (result.history.fun[int(result.nit) :] == result.fun).all()
 
 
+@pytest.mark.sweep
 def test_short_history_under_vmap_and_its_plot():
     results = jax.vmap(lambda x: jaxcg.solve(rosenbrock, x, history=5))(jnp.stack([X0, 2 * X0]))
     assert results.history.fun.shape == (2, 5) and (np.diff(results.history.fun) < 0).all()
@@ -110,6 +112,7 @@ jaxcg.solve(f, jnp.zeros(300_000), progress=True)
             process.kill()
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_callback_gets_doubles_where_only_a_context_allows_them():
     seen = []

@@ -8,6 +8,7 @@ import pytest
 import jaxcg
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("rows", [20, 25_000], ids=["one after another", "in lanes"])
 def test_regressions_that_share_a_design(rows):
     rng = np.random.default_rng(0)
@@ -23,6 +24,7 @@ def test_regressions_that_share_a_design(rows):
     np.testing.assert_allclose(results.x[good], targets[good] @ np.linalg.pinv(design).T, atol=1e-8)
 
 
+@pytest.mark.sweep
 def test_objective_that_reads_its_place_in_the_batch():
     def solve(x0):
         return jaxcg.solve(lambda x: (x - jax.lax.axis_index("member").astype(float)) ** 2, x0).x

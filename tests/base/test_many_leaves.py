@@ -19,6 +19,7 @@ def on_tree(tree):
     return bowl(ravel_pytree(tree)[0])
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize(("method", "tree"), [("auto", SMALL), ("auto", MIXED), ("rdl", SMALL)])
 def test_tree_follows_the_flat_run(method, tree):
@@ -45,6 +46,7 @@ def test_optimiser_on_a_tree_follows_the_flat_one():
     np.testing.assert_allclose(train(on_tree, SMALL), train(bowl, ravel_pytree(SMALL)[0]))
 
 
+@pytest.mark.sweep
 def test_users_functions_see_their_own_tree():
     def precondition(x, g):
         return {"u": g["u"] / 2, "v": g["v"] / 200}

@@ -27,6 +27,7 @@ def test_mark_is_on_small_solves_of_the_version_that_needs_it(monkeypatch):
     assert not is_marked(lambda x: bowl(x), np.zeros(91))
 
 
+@pytest.mark.sweep
 def test_fused_kernel_changes_nothing(monkeypatch):
     # XLA removes the use of `unused`, which a fused call must survive.
     def f(x, unused):
@@ -45,6 +46,7 @@ def test_fused_kernel_changes_nothing(monkeypatch):
     chex.assert_trees_all_close(fused, plain, rtol=1e-8)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("field", ["x", "fun", "nit", "aux"])
 def test_fused_kernel_survives_when_one_output_is_used(field):

@@ -83,6 +83,7 @@ def test_mprp_table(script):
         assert ours.solved and ours.fun == pytest.approx(float(row["f"]), rel=1e-5, abs=1e-10)
 
 
+@pytest.mark.sweep
 def test_rdl_comparison():
     table = bench.run(["rdl", "dk", "hz"], ["kowalik_osborne"], gtol=1e-6, progress=False)
     assert all(row.solved and row.fun == pytest.approx(row.minimum, rel=1e-4) for row in table.rows)

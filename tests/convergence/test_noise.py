@@ -42,6 +42,7 @@ def ends_well(result, value, least, share, evaluations=150):
     assert result.success or "jax_default_matmul_precision" in result.message
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
@@ -78,6 +79,7 @@ def test_sums_in_an_order_that_varies_from_call_to_call():
     assert result.success
 
 
+@pytest.mark.sweep
 @pytest.mark.usefixtures("standard_promotion")
 def test_loose_inner_solver():
     t = jnp.linspace(0, 6, 25)
@@ -94,6 +96,7 @@ def test_loose_inner_solver():
     np.testing.assert_allclose(result.x, [2, 0.3], atol=0.03)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", ["auto", "rdl"])

@@ -29,6 +29,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("rosenbrock")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("f", "start"), PROBLEMS)

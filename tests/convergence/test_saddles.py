@@ -44,6 +44,7 @@ SADDLES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("terms", "bound-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", SADDLES)
@@ -68,6 +69,7 @@ def test_saddle_is_left_from_every_symmetric_start(method, preconditioner, dtype
     assert results.success.all() and results.fun.max() < 1e-5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", every_method(among=["rdl", "wfr"]))
 def test_named_method_leaves_a_saddle_but_a_gtol_is_first_order(method):
     f, x0, *_ = SADDLES["no gradient yet"]
@@ -111,6 +113,7 @@ def beam(u, h):
     return h * h * (1e5 * (lower + upper) + 1e4 * jnp.sum(u[..., 1]))
 
 
+@pytest.mark.sweep
 def test_body_at_rest_sags_on_every_mesh():
     """At the start x is 0, and f is 0 but for a rounding error that differs from mesh to mesh."""
     rest, both = np.zeros((6, 3, 2)), jax.jit(jax.value_and_grad(beam))

@@ -36,6 +36,7 @@ def read(request, tmp_path_factory):
     return both
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("auto-3")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("name", SOLVES)
@@ -74,6 +75,7 @@ def test_optimiser_state_opens_and_goes_on(read, name):
             np.testing.assert_allclose(params, notes["later"], rtol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("n", "method", "options", "leaf"),
     [
@@ -123,6 +125,7 @@ def test_stored_optimiser_state_opens(method, rate):
     assert optax.tree.get(state, "count") == 4 and bowl(params + updates) < value
 
 
+@pytest.mark.sweep
 def test_state_that_was_paused_in_a_check_is_checked_again():
     states = pickle.loads((DATA / "format-3/auto-in-a-check.pickle").read_bytes())
     assert len(states) == 3  # one in each part of that format's check
@@ -134,6 +137,7 @@ def test_state_that_was_paused_in_a_check_is_checked_again():
         assert jaxcg.solve(loss, stored, gtol=1e-12).success
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("read", ["format-4"], indirect=True)
 @pytest.mark.parametrize("name", LATER_KINDS)

@@ -96,6 +96,7 @@ def test_run_can_pause_at_every_evaluation_of_its_check():
         assert jaxcg.solve(rosenbrock, part.state, gtol=1e-11).success
 
 
+@pytest.mark.sweep
 def test_state_made_under_a_gtol_is_checked_by_the_default_rule():
     def saddle(x):
         return (x[0] - 3) ** 2 + (x[1] ** 2 - 1) ** 2

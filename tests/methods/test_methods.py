@@ -121,6 +121,7 @@ def test_exact_steps_give_linear_cg(name):
     assert result.success
 
 
+@pytest.mark.sweep
 def test_users_own_beta_with_a_traced_parameter():
     def beta(p, weight):
         return weight * p.gy / p.g0g0 + (1 - weight) * p.gg / p.g0g0

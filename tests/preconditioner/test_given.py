@@ -9,6 +9,7 @@ import jaxcg
 from jaxcg.line_search import generalized
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("method", every_method())
 def test_preconditioning_is_a_change_of_variables(method):

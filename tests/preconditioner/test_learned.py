@@ -31,6 +31,7 @@ def test_diagonal_masters_a_condition_of_1e8(method):
     np.testing.assert_allclose(result.x * UNITS, 1, atol=1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["mfr", "rdl"])
 def test_learned_diagonal_brings_a_restart_every_2n_steps_to_a_method_with_none(method):
     def longest_run(**options):
@@ -69,6 +70,7 @@ def test_diagonal_in_the_other_front_ends():
     assert uneven(jax.lax.fori_loop(0, 400, step, (x0, opt.init(x0)))[0]) < 1e-10
 
 
+@pytest.mark.sweep
 def test_evenly_scaled_problem_does_not_notice_the_diagonal():
     def f(x):
         return jnp.sum(jnp.diff(x) ** 2) + 0.01 * jnp.sum(
@@ -106,6 +108,7 @@ def test_full_memory_is_self_scaled_bfgs():
         np.testing.assert_allclose(state.line.d, expected, rtol=1e-7)
 
 
+@pytest.mark.sweep
 def test_full_memory_starts_from_the_preconditioner():
     root = np.array([[2.0, 0, 0], [1, 1, 0], [0.5, -1, 3]])
     options = {"line_search": jaxcg.line_search.strong(1e-12, 1e-10), "maxiter": 3}

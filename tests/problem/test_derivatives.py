@@ -39,6 +39,7 @@ def test_under_vmap_in_single_precision():
     np.testing.assert_allclose(slopes, a ** (-2 / 3) / 3, rtol=1e-4)
 
 
+@pytest.mark.sweep
 def test_jacobian_of_a_linear_solve():
     matrix = spd_matrix(30, 1e4)
     jacobian = jax.jacrev(lambda b: jaxcg.solve(quadratic, np.zeros(30), args=(matrix, b)).x)
@@ -116,6 +117,7 @@ def test_unknown_that_the_minimum_does_not_determine_gives_nan_for_x_only(f):
     assert jax.grad(lambda a: solve(a).fun)(3.0) == pytest.approx(6)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 1e12), (np.float32, 1e6)])
 def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtype, spread):
@@ -134,6 +136,7 @@ def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtyp
     np.testing.assert_allclose(jax.jacrev(fit)(dtype(y)), expected, atol=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-5), (np.float32, 2e-2)])
 def test_softmax_regression_with_free_intercepts(dtype, rtol):
     rng = np.random.default_rng(0)
@@ -153,6 +156,7 @@ def test_softmax_regression_with_free_intercepts(dtype, rtol):
     assert jax.grad(validation)(dtype(0.01)) == pytest.approx(np.diff(ends)[0] / 2e-5, rel=rtol)
 
 
+@pytest.mark.sweep
 def test_bond_length_in_a_free_molecule():
     """A spring of length 1, and a pull of 0.3 that stretches it by 0.3 / k."""
 

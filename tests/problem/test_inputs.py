@@ -54,6 +54,7 @@ def test_single_precision_start_with_double_precision_value():
     assert result.success and np.allclose(result.x, 1.5)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "mprp"]))
 def test_complex_takes_the_iterates_of_the_real_problem(method):
@@ -74,6 +75,7 @@ def test_complex_takes_the_iterates_of_the_real_problem(method):
     assert z.success and np.allclose(z.x, target)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_mixed_dtypes_are_kept(method):

@@ -118,6 +118,7 @@ def in_a_loop(f):
 NESTED = [lambda f: jax.checkpoint(jax.jit(f)), in_a_loop]
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, *NESTED])
 def test_nothing_keeps_the_users_data_alive(wrap):
@@ -140,6 +141,7 @@ def test_function_that_holds_its_data_compiles_once(wrap, compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.sweep
 def test_sweep_over_one_of_many_numbers_compiles_twice(compilations):
     for c in range(4):
         rows = [*[1.0] * 79, 1.0 + 80 * c]
@@ -148,6 +150,7 @@ def test_sweep_over_one_of_many_numbers_compiles_twice(compilations):
     assert len(compilations) == 2
 
 
+@pytest.mark.sweep
 def test_each_callback_gets_its_own_arguments():
     logs = [], []
     for log in logs:
@@ -181,6 +184,7 @@ def test_equal_callbacks_are_not_confused():
     assert answer(functools.partial(dict.get, fresh, "centre")) == pytest.approx(1)
 
 
+@pytest.mark.sweep
 def test_settings_that_change_between_calls():
     def draw():
         return jax.random.normal(jax.random.key(0), (2,))
@@ -240,6 +244,7 @@ def test_only_floating_fields_are_unknowns():
     assert all(iterate.x.name == "a" for iterate in seen)
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_models_are_starts_and_arguments():
     inputs = np.linspace(-1, 1, 9)[:, None]

@@ -155,6 +155,7 @@ def test_traced_bounds_that_cross_fail_their_own_member():
     assert list(results.status) == [Status.CONVERGED, *[Status.NONFINITE_START] * 2]
 
 
+@pytest.mark.sweep
 def test_steps_and_a_resumed_run_stay_inside():
     options = {"bounds": (-0.5, 0.5)}
     state = jaxcg.step(rosenbrock, jaxcg.solve(rosenbrock, np.zeros(2)).state, **options)
@@ -223,6 +224,7 @@ def test_misuse_names_the_leaf(x0, bounds, message):
         jaxcg.solve(lambda x: 0.0, x0, bounds=bounds)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("x0", [(1.0, 1.0), np.ones((3, 2))])
 def test_bounds_that_make_sense_both_ways_keep_their_reading_and_warn(x0):
     def f(x):

@@ -87,6 +87,7 @@ def check(name, row, result, x, must_be_right):
         assert result.success or not row.must_succeed, name
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
@@ -122,6 +123,7 @@ def in_units(x, f_unit, x_unit):
     return f_unit * (rosenbrock(x / x_unit) + 3)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method(among=["auto", "hz", "wfr"]))
@@ -204,6 +206,7 @@ def test_budget_that_ends_inside_a_search(method):
         assert_describes_its_point(f, result, rtol=1e-11)
 
 
+@pytest.mark.sweep
 def test_every_status_says_what_to_try():
     def solve(name, **options):
         return jaxcg.solve(
@@ -246,6 +249,7 @@ def test_kinks_give_no_success_short_of_the_minimum(method, dtype):
     assert (results.fun[results.success] < 1 + np.finfo(dtype).eps ** 0.5).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("gtol", [None, 1e-6])
 def test_searches_that_gain_a_little_and_fail_do_not_go_on_for_ever(gtol):
     def cliff(x):

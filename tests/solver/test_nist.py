@@ -63,6 +63,7 @@ CASES = [(name, np.float64, 1e-5) for name in FITS]
 CASES += [(name, np.float32, 1e-2) for name in FITS if name != "MGH10"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("name", "dtype", "share"), CASES)
 def test_certified_minimum_in_any_units(name, dtype, share):
     model, x, y, starts, certified = FITS[name]
@@ -85,6 +86,7 @@ def test_far_start_of_mgh17_mostly_avoids_the_plateau():
     assert np.mean(values <= 5.4648946975e-05 * (1 + 1e-5)) > 0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize(("name", "dtype"), [case[:2] for case in CASES])
 def test_derivative_in_any_units_agrees_with_differences_of_the_solution(name, dtype):

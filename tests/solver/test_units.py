@@ -18,6 +18,7 @@ def valley(x, p):
     return p["f_unit"] * (jnp.sum(z**2 + jnp.log(jnp.cosh(z))) + p["offset"])
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("auto", "wfr-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method("auto", among=["auto", "wfr", "mprp", "lcg"]))
@@ -156,6 +157,7 @@ def test_quadratics_of_condition_1e9():
     np.testing.assert_allclose(results.x, np.linalg.solve(matrices, np.ones(12)), atol=1e-4)
 
 
+@pytest.mark.sweep
 def test_check_costs_an_easy_problem_a_few_evaluations():
     def f(x):
         return jnp.sum(jnp.arange(1.0, 6) * jnp.cosh(x - 3) + 0.1 * x)

@@ -46,6 +46,7 @@ CASES = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_axioms(name):
     manifold, shape, is_complex, contains = CASES[name]

@@ -25,6 +25,7 @@ def nearest(targets):
     return jaxcg.multistart(distance, starts, **options).all
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_answer_far_from_the_scale_of_the_start(dtype):
@@ -63,6 +64,7 @@ def test_gtol_and_a_preconditioner_see_the_affine_invariant_gradient():
     np.testing.assert_allclose(seen[0], gradient)
 
 
+@pytest.mark.sweep
 def test_state_of_format_3_goes_on():
     """Its direction and its matrix are in other coordinates."""
     path = Path(__file__).parents[1] / "data/format-3/auto-positive-definite.pickle"

@@ -59,6 +59,7 @@ def test_invariant_subspace_with_each_preconditioner(preconditioner):
     np.testing.assert_allclose(result.x @ result.x.T, lowest @ lowest.T, atol=1e-7)
 
 
+@pytest.mark.sweep
 def test_eigenvectors_of_a_hermitian_matrix_in_order():
     matrix = MATRIX + 1j * (np.tri(8) - np.tri(8).T)
     weights = np.array([[3, 2, 1]], complex)
@@ -77,6 +78,7 @@ def test_phases():
     np.testing.assert_allclose(result.x, target / abs(target), atol=1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_mean_of_two_covariances_in_any_units(dtype):
@@ -109,6 +111,7 @@ def test_thomson_energy_of_twelve_charges_from_many_starts():
     np.testing.assert_allclose(runs.all.fun[1:], 49.165253058, atol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_pose_with_a_shift_in_millimetres_and_a_positive_scale(dtype):
@@ -129,6 +132,7 @@ def test_pose_with_a_shift_in_millimetres_and_a_positive_scale(dtype):
     chex.assert_trees_all_close(result.x, truth, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_long_run_in_single_precision_never_leaves_the_manifold():
     errors, matrix = [], np.float32(spd_matrix(30, 1e4))
@@ -150,6 +154,7 @@ def test_higher_eigenvector_is_left_unless_gtol_is_given():
     assert value() == pytest.approx(VALUES[0]) and value(gtol=1e-8) == pytest.approx(VALUES[1])
 
 
+@pytest.mark.sweep
 def test_steps_meet_the_wolfe_conditions_on_the_curve_and_use_the_transported_direction():
     states = states_along(rayleigh, START[:, 0], "fr", 6, manifold=Sphere())
     for old, new in pairwise(states):
@@ -225,6 +230,7 @@ def test_derivative_of_a_procrustes_rotation(derivative):
     np.testing.assert_allclose(derivative(rotation)(CROSS), derivative(polar)(CROSS), atol=1e-6)
 
 
+@pytest.mark.sweep
 def test_users_manifold_is_read_afresh_and_can_be_differentiated():
     class Circle(Manifold):
         def __init__(self, radius):

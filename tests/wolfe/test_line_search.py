@@ -40,6 +40,7 @@ def approximate(k, alpha, f0, slope0, f, slope):
     return by_slope or wolfe(0.1, 0.9)(k, alpha, f0, slope0, f, slope)
 
 
+@pytest.mark.sweep
 @pytest.mark.sample("-None-")
 @pytest.mark.parametrize(
     ("method", "search", "holds"),
@@ -83,6 +84,7 @@ def test_trials_are_bounded():
     assert result.nfev <= 1 + 3 * 5  # the search and the check after it
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", every_method(among=["auto", "dk", "prp+"]))
 def test_interpolation_takes_one_evaluation_per_iteration(method):
     def f(x):
@@ -98,6 +100,7 @@ def test_interpolation_takes_one_evaluation_per_iteration(method):
     )
 
 
+@pytest.mark.sweep
 def test_interpolating_run_reports_only_evaluated_points():
     x0 = np.linspace(-1, 1, 80)
     for limit in range(1, 25):
