@@ -34,6 +34,10 @@ class Penalty(NamedTuple):
     multipliers: Array  # λ
     weights: Array  # ρ
 
+    def around(self, c: Array) -> "Penalty":
+        """As a function of the change from `c`."""
+        return self._replace(lower=self.lower - c, upper=self.upper - c)
+
     def gap(self, c: Array) -> Array:
         """`(μ − λ)/ρ`. It vanishes where a row holds, and is on its limit unless `λ` is 0."""
         return jnp.clip(-self.multipliers / self.weights, c - self.upper, c - self.lower)

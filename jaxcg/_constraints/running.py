@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import batches, loops, vectors
+from jaxcg._base import batches, loops, vectors, xla
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints import lagrangian, rounds
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
+from jaxcg._constraints.structured import Structured
 from jaxcg._convergence import loop, resuming
 from jaxcg._convergence.running import Pause, Refresh
 from jaxcg._descent.records import Plan
@@ -100,11 +101,19 @@ def reported(state: ConstrainedState) -> tuple[Tree, lagrangian.Terms]:
     return optax.tree.where(state.status == code(Status.INFEASIBLE), state.rounds.least[:2], own)
 
 
-def multipliers(rows: Rows, state: ConstrainedState) -> Array:
+def multipliers(plan: Plan, rows: Rows, state: ConstrainedState) -> Array:
     """Those of the reported point. An infeasible one has none, and gets each row's excess."""
     penalty, c = rounds.penalty_of(rows, state), reported(state)[1].c
     between = state.descent.nfev == 0  # the estimate has just become λ
     mu = jnp.where(between, penalty.multipliers, penalty.estimate(c))
+    # A large penalty magnifies the rounding of the rows, which the model's step takes out again.
+    # But a gtol was met under the plain estimate.
+    if isinstance(plan.preconditioner, Structured) and plan.stopping.gtol is None:
+        model = state.descent.learned.memory
+        moved = vectors.largest(vectors.subtract(model.x, vectors.widen(state.descent.x)))
+        is_solution = (state.status == code(Status.CONVERGED)) & (moved == 0)
+        at_minimum = penalty.around(c).estimate(xla.times_matrix(model.d, model.jacobian))
+        mu = jnp.where(is_solution, at_minimum, mu)
     excess = jnp.where(jnp.abs(penalty.excess(c)) > state.rounds.rounding, penalty.excess(c), 0)
     return jnp.where(state.status == code(Status.INFEASIBLE), excess, mu)
 

@@ -93,7 +93,7 @@ class Structured(Modelled):
         factor = jnp.where(is_blank, jnp.diag(jnp.sqrt(self.scale) / size), factor)
 
         slope, free = layout.flatten(space.reduced(x, arrival.g)), free_entries(space, x, arrival.g)
-        shifted = penalty._replace(lower=penalty.lower - terms.c, upper=penalty.upper - terms.c)
+        shifted = penalty.around(terms.c)
         if free is not None:  # on a bound, a derivative may be infinite
             model = _Quadratic(
                 jnp.where(free, g, 0), factor, jnp.where(free[:, None], jacobian, 0), shifted

@@ -47,9 +47,7 @@ def test_published_minimum_in_any_units(dtype, rtol):
     np.testing.assert_allclose(runs.x * of_x, np.tile(ANSWER, (30, 1)), rtol=rtol)
     np.testing.assert_allclose(runs.fun / of_f, LEAST, rtol=max(1e-8, 30 * np.finfo(dtype).eps))
     multipliers = np.stack(runs.multipliers, 1) * of_c / of_f[:, None]
-    np.testing.assert_allclose(
-        multipliers, np.tile([-0.5522937, 0.1614686], (30, 1)), rtol=10 * rtol
-    )
+    np.testing.assert_allclose(multipliers, np.tile([-0.5522937, 0.1614686], (30, 1)), rtol=rtol)
 
 
 @pytest.mark.sweep
