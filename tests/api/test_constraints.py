@@ -267,7 +267,7 @@ def test_large_problem_without_a_jacobian(dtype, method):
     )
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_portfolios_of_least_variance(dtype):
     """Most weights end on a bound, and at a start of zeros `f` has no slope to give it a scale."""

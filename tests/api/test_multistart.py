@@ -98,6 +98,7 @@ def test_each_start_has_its_own_data(transform):
     assert runs.best.fun == runs.all.fun.min()
 
 
+@pytest.mark.sweep
 def test_derivatives_by_the_data_of_each_start():
     def total(a):
         runs = jaxcg.multistart(lambda x, a: (x - a) ** 2 + a, np.zeros(3), args=a, in_axes=0)

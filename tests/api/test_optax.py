@@ -103,7 +103,7 @@ def test_updates_go_on_after_convergence(make, method):
     assert np.isfinite(values).all() and np.abs(params).max() < 1e-4
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @both_forms
 def test_complex_mixed_and_half_precision(make):
     x0 = {name: jnp.zeros(2, name) for name in ("float32", "float64", "complex64", "bfloat16")}

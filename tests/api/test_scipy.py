@@ -44,6 +44,7 @@ def test_numpy_objective_in_double_precision(jac, method):
     assert result.fun == rosen(result.x) and not jax.config.jax_enable_x64
 
 
+@pytest.mark.sweep
 def test_jax_objective_runs_under_the_users_settings():
     def fun(x, key):
         return jnp.sum(jnp.cosh(x - jax.random.normal(key, (3,))))
@@ -143,6 +144,7 @@ def test_bounds_in_both_forms(bounds, jac):
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_constraints_arrive_through_shgo():
     rows, options = {"type": "ineq", "fun": lambda x: x.sum() - 1}, {"method": jaxcg.scipy_method()}
     result = shgo(lambda x: x @ x, [(-2, 2)] * 2, constraints=rows, minimizer_kwargs=options)

@@ -34,6 +34,7 @@ def test_deviation_that_lands_on_its_bound_of_zero():
     np.testing.assert_allclose(runs.x[:, 0] ** 2, variance, atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_bound_on_which_the_gradient_is_rounding():
     def f(p, y):
         r = 1 / p[1]
@@ -92,6 +93,7 @@ def test_terms_that_cancel_to_zero():
     assert runs.success.all() and np.abs(runs.x - np.round(runs.x)).max() < 0.03  # any well
 
 
+@pytest.mark.sweep
 def test_smooth_function_with_a_singular_part():
     targets = np.array(Sphere().project(R(0).normal(size=(50, 3))))
 
@@ -124,12 +126,14 @@ def test_value_that_reaches_zero_and_stays_there():
     assert runs.success.all() and (runs.fun < 1e-15).all()
 
 
+@pytest.mark.sweep
 def test_manifold_that_is_a_single_point():
     start, matrix = R(0).normal(size=(2, 3, 3))
     result = jaxcg.solve(lambda x: jnp.trace(x.T @ matrix @ x), start, manifold=Grassmann())
     assert result.success and result.fun == pytest.approx(np.trace(matrix))
 
 
+@pytest.mark.sweep
 def test_bound_with_a_multiplier_near_zero():
     shape = np.exp(-(np.linspace(-3, 3, 40) ** 2))
 

@@ -67,7 +67,7 @@ def test_run_follows_the_formula(name):
     assert len(states) > 20 and (any(restarts) or name not in ("dk", "rdl"))
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize(("max_restart", "period"), [(None, 140), (25, 25)])
 def test_hz_restarts_periodically(max_restart, period):
     states = states_along(rosenbrock, np.zeros(40), methods.hz(max_restart=max_restart), 150)

@@ -30,6 +30,7 @@ def test_list_of_numbers_under_jit():
     np.testing.assert_allclose(result.x, [1, 1], atol=1e-6)
 
 
+@pytest.mark.sweep
 def test_matrix_start():
     target = np.arange(6.0).reshape(2, 3) - 2
     result = jaxcg.solve(lambda x: jnp.sum(jnp.cosh(x - target)), jnp.zeros((2, 3)))
@@ -48,6 +49,7 @@ def test_output_with_one_entry():
     assert result.fun.shape == () and result.x[0] == pytest.approx(4)
 
 
+@pytest.mark.sweep
 def test_single_precision_start_with_double_precision_value():
     result = jaxcg.solve(lambda x: jnp.sum((x.astype(float) - 1.5) ** 2), jnp.zeros(3, jnp.float32))
     assert (result.x.dtype, result.jac.dtype, result.fun.dtype) == ("float32", "float32", "float64")
@@ -129,6 +131,7 @@ def test_any_kind_of_callable(wrap):
         assert jaxcg.solve(wrap(Model(centre)), 0.0).x == pytest.approx(centre)
 
 
+@pytest.mark.sweep
 def test_args_may_hold_strings_flags_and_functions():
     def f(x, name, flip, shape):
         return shape(x - {"two": 2}[name] * (-1 if flip else 1))

@@ -194,7 +194,7 @@ def test_settings_that_change_between_calls():
             np.testing.assert_allclose(jaxcg.solve(lambda x: Data(draw()).loss(x), ZEROS).x, draw())
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize("new_kind", [False, True])
 def test_backward_rule_reads_changed_data(new_kind):
     data, before = Data(0.0), jax.config.jax_custom_vjp3
@@ -215,6 +215,7 @@ def test_error_in_a_rule_is_the_users_own():
         jaxcg.solve(f, ZEROS)
 
 
+@pytest.mark.sweep
 @pytest.mark.default_precision
 def test_python_integers_act_as_in_a_direct_call():
     def f(x, n, k):

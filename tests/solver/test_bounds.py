@@ -105,6 +105,7 @@ def test_non_negative_least_squares_in_plain_cg():
     np.testing.assert_allclose(result.x, nnls(matrix, b)[0], atol=1e-7)
 
 
+@pytest.mark.sweep
 def test_obstacle_problem_costs_about_what_it_costs_lbfgsb():
     u = np.linspace(-1, 1, 60)
     dome = (0.5 - u[:, None] ** 2 - 2 * u**2).ravel()
@@ -121,7 +122,7 @@ def test_obstacle_problem_costs_about_what_it_costs_lbfgsb():
     np.testing.assert_allclose(result.x, peer.x, atol=1e-3)
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_infinite_gradient_on_a_bound(method):
     def f(x):
@@ -133,6 +134,7 @@ def test_infinite_gradient_on_a_bound(method):
         np.testing.assert_allclose(result.x, [np.exp(-4), 0, 0.25], atol=1e-7)
 
 
+@pytest.mark.sweep
 def test_tree_prefix_and_multistart():
     def f(p):
         return rosenbrock(p["x"]) + sum(jnp.sum(jnp.abs(v - 3) ** 2) for v in (*p["y"], p["z"]))
@@ -165,7 +167,7 @@ def test_steps_and_a_resumed_run_stay_inside():
     np.testing.assert_allclose(state.x, [0.5, 0.25], atol=1e-7)
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_with_an_active_bound(derivative):
     """With x₀ held at u, x₁ = (a + u) / 2 and f = (u − 5)² + (a − u)² / 2."""
@@ -236,12 +238,14 @@ def test_bounds_that_make_sense_both_ways_keep_their_reading_and_warn(x0):
     assert np.allclose(jaxcg.init(f, x0, bounds=((2, 2), (5, 5))).x, 2)
 
 
+@pytest.mark.sweep
 def test_none_inside_scipys_bounds():
     bounds = Bounds([0, None], [None, 5])
     result = jaxcg.solve(lambda x: jnp.sum((x - np.array([-3, 9.0])) ** 2), [1, 1], bounds=bounds)
     np.testing.assert_array_equal(result.x, [0, 5])
 
 
+@pytest.mark.sweep
 def test_large_problem_meets_its_bounds_only_on_the_way():
     target = np.linspace(-1, 1, 5000)
 

@@ -51,6 +51,7 @@ def cases(draw, dtype, convex):
     return (x0 * p["x_unit"]).astype(dtype), {k: np.asarray(v, dtype) for k, v in p.items()}
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     ("method", "dtype", "tree"),
     [

@@ -101,7 +101,7 @@ def test_time_stamps(method):
     assert result.fun < 1e-2 or result.status == Status.PRECISION_LIMIT, result
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_noise_is_not_blamed_on_a_kink(method):

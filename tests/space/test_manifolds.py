@@ -46,7 +46,7 @@ def test_lowest_eigenvalue(method):
     np.testing.assert_allclose(result.jac, 2 * MATRIX @ result.x, atol=1e-12)
 
 
-@pytest.mark.sample
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "preconditioner", ["auto", "diagonal", lambda x, g: jnp.linalg.solve(MATRIX, g)]
 )
@@ -70,6 +70,7 @@ def test_eigenvectors_of_a_hermitian_matrix_in_order():
     assert result.success and np.allclose(abs(overlaps), np.eye(3), atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_phases():
     target = np.array([1 + 1j, -2, 0.5j])
     result = jaxcg.solve(
