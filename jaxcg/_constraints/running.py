@@ -46,8 +46,7 @@ def _run(
         now, in_doubt = carry
         running = ~now.done & _is_within_limits(plan, now)
         if pause is not None:
-            running &= now.nit - start.nit < pause.iterations
-            running &= now.nfev - start.nfev < pause.evaluations
+            running &= pause.allows(now.nit - start.nit, now.nfev - start.nfev)
         return running if in_doubt is None else running | in_doubt
 
     def evaluate(carry: Carry) -> tuple[Tree, Point]:

@@ -24,6 +24,10 @@ class Pause(NamedTuple):
     iterations: Array | int = NEVER
     evaluations: Array | int = NEVER
 
+    def allows(self, iterations: Array, evaluations: Array) -> Array:
+        """Whether a run that has made so many goes on."""
+        return (iterations < self.iterations) & (evaluations < self.evaluations)
+
 
 class Refresh(NamedTuple):
     """How far a state that was handed out is doubted, since the data may have changed."""
@@ -69,8 +73,7 @@ def _run(
         now, in_doubt = carry
         running = (now.status == RUNNING) & loop.is_within_limits(plan, now)
         if pause is not None:
-            running &= now.nit - start.nit < pause.iterations
-            running &= now.nfev - start.nfev < pause.evaluations
+            running &= pause.allows(now.nit - start.nit, now.nfev - start.nfev)
         return running if in_doubt is None else running | in_doubt
 
     def evaluate(carry: Carry) -> tuple[Tree, Point]:
