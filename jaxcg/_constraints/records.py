@@ -46,6 +46,11 @@ class Rounds(NamedTuple):
     retreats: Array  # how many have been given up, since they fell away from the constraints
     least: Visit  # the point of least violation
 
+    @property
+    def has_guessed_scale(self) -> Array:
+        """Whether this is the first round after a start where `f` had no slope."""
+        return (self.number == 1) & (self.slope == 0)
+
 
 class ConstrainedState(NamedTuple):
     """It has the public fields of a `State`, which describe `f`, and the `violation`."""

@@ -157,8 +157,7 @@ def _after_round(plan: Plan, rows: Rows, state: ConstrainedState) -> Constrained
         retreats = new.retreats > state.rounds.retreats
         back = descent._replace(x=least.x, aux=least.terms._replace(jacobian=descent.aux.jacobian))
         # A model that was made before f had a scale is of no use.
-        is_guess = (state.rounds.number == 1) & (state.rounds.slope == 0)
-        forgets = retreats | (state.rounds.scale == 0) | is_guess
+        forgets = retreats | (state.rounds.scale == 0) | state.rounds.has_guessed_scale
         start = restarted(plan, optax.tree.where(retreats, back, descent), forgets)
         # The descent judges noise, and whether x has escaped, by the whole run.
         fallen = jnp.abs(start.aux.fun.astype(new.scale.dtype) - new.first_value)

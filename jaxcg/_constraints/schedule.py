@@ -70,7 +70,7 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, 
     new, value = _measured(plan, rows, old, descent, excess), terms.fun.astype(gap.dtype)
     # At a stationary start the scale of f is a guess, so the first round only serves to measure it.
     measured, guess = new.slope, trials.usable(jnp.abs(value), 1.0)
-    was_guessed = (old.number == 1) & (old.slope == 0) & (measured > 0)
+    was_guessed = old.has_guessed_scale & (measured > 0)
     new = new._replace(slope=trials.usable(measured, guess), error=largest(gap / new.rows))
     is_met, natural = holds(new, gap), _FIRST_WEIGHT * new.slope / new.rows / new.rows
     first = new._replace(weights=natural, scale=new.slope, slope=measured, first_value=value)
