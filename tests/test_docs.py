@@ -28,7 +28,6 @@ def source(name):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("README")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_page(page, tmp_path, monkeypatch):

@@ -251,7 +251,6 @@ def test_many_starts_prefer_a_feasible_run():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "method"), [(np.float64, "auto"), (np.float32, "rdl")])
 def test_large_problem_without_a_jacobian(dtype, method):
     """The nearest point of the simplex has a closed form."""

@@ -85,7 +85,6 @@ def test_valley_too_narrow_for_single_precision():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("as_likelihood", [False, True])
 def test_undetermined_parameters_beside_a_determined_one(as_likelihood):
     def residuals(p):

@@ -40,7 +40,6 @@ def test_fit_in_any_units(dtype):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("rows", [30, 3000])
 def test_new_data_compile_nothing(rows, caplog):
     def fit(seed):

@@ -17,7 +17,6 @@ def log_well(x, a=2.0):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("auto")
 @pytest.mark.parametrize(("method", "batch_size"), [("auto", 7), ("wfr", 1), ("rdl", None)])
 def test_same_answers_as_vmap(method, batch_size):
     def f(x, shift):

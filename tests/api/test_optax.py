@@ -234,7 +234,6 @@ def test_optimistix(make, standard_promotion):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @both_forms
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_orbax_checkpoint_continues_bit_for_bit(make, method, tmp_path):

@@ -37,7 +37,6 @@ def test_jit_with_static_function_and_method(method):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "wfr"]))
 def test_vmap_gives_what_a_loop_gives(method):
     starts = np.random.default_rng(0).uniform(-1, 1, (5, 3))
@@ -118,7 +117,6 @@ def test_ftol_is_himmelblaus_rule():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_healthy_solve_under_debug_nans(method):
     with jax.debug_nans(True):

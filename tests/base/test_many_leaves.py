@@ -20,7 +20,6 @@ def on_tree(tree):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize(("method", "tree"), [("auto", SMALL), ("auto", MIXED), ("rdl", SMALL)])
 def test_tree_follows_the_flat_run(method, tree):
     flat = jaxcg.solve(bowl, ravel_pytree(tree)[0], method, maxiter=6)

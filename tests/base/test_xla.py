@@ -47,7 +47,6 @@ def test_fused_kernel_changes_nothing(monkeypatch):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("field", ["x", "fun", "nit", "aux"])
 def test_fused_kernel_survives_when_one_output_is_used(field):
     def solve(x):

@@ -43,7 +43,6 @@ def ends_well(result, value, least, share, evaluations=150):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.default_precision
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 @pytest.mark.parametrize(("bits", "share"), [(10, 2e-3), (7, 0.1)])
@@ -97,7 +96,6 @@ def test_loose_inner_solver():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_counts_of_zero_whose_gradient_is_nan_on_the_bound(method, dtype):

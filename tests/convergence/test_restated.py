@@ -30,7 +30,6 @@ PROBLEMS = [
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("rosenbrock")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("f", "start"), PROBLEMS)
 def test_restated_problem_reaches_the_same_minimum_or_claims_nothing(f, start, dtype):

@@ -45,7 +45,6 @@ SADDLES = {
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("terms", "bound-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", SADDLES)
 def test_saddle_is_left(name, dtype):

@@ -37,7 +37,6 @@ def read(request, tmp_path_factory):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("auto-3")
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 @pytest.mark.parametrize("name", SOLVES)
 def test_solver_state_opens_whole_and_goes_on(read, name):

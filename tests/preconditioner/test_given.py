@@ -10,7 +10,6 @@ from jaxcg.line_search import generalized
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method())
 def test_preconditioning_is_a_change_of_variables(method):
     root = np.linalg.cholesky(spd_matrix(4, 20))

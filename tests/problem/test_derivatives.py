@@ -118,7 +118,6 @@ def test_unknown_that_the_minimum_does_not_determine_gives_nan_for_x_only(f):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 1e12), (np.float32, 1e6)])
 def test_regression_on_columns_of_very_different_sizes_with_an_active_bound(dtype, spread):
     rng, sizes = np.random.default_rng(0), np.array([1 / spread, 1, spread, 1])

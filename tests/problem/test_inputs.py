@@ -57,7 +57,6 @@ def test_single_precision_start_with_double_precision_value():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("method", every_method(among=["auto", "rdl", "mprp"]))
 def test_complex_takes_the_iterates_of_the_real_problem(method):
     target = np.array([2 - 1j, -0.5 + 3j])
@@ -78,7 +77,6 @@ def test_complex_takes_the_iterates_of_the_real_problem(method):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("method", ["auto", "rdl"])
 def test_mixed_dtypes_are_kept(method):
     x0 = {name: jnp.zeros(2, name) for name in ("float32", "float64", "complex64", "bfloat16")}

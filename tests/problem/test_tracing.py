@@ -119,7 +119,6 @@ NESTED = [lambda f: jax.checkpoint(jax.jit(f)), in_a_loop]
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, *NESTED])
 def test_nothing_keeps_the_users_data_alive(wrap):
     def solve():

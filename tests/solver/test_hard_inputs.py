@@ -88,7 +88,6 @@ def check(name, row, result, x, must_be_right):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method())
 def test_each_method_is_right_or_honest(method, dtype):
@@ -124,7 +123,6 @@ def in_units(x, f_unit, x_unit):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method(among=["auto", "hz", "wfr"]))
 def test_units_do_not_matter(method, dtype):

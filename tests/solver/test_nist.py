@@ -87,7 +87,6 @@ def test_far_start_of_mgh17_mostly_avoids_the_plateau():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize(("name", "dtype"), [case[:2] for case in CASES])
 def test_derivative_in_any_units_agrees_with_differences_of_the_solution(name, dtype):
     model, x, y, starts, _ = FITS[name]

@@ -19,7 +19,6 @@ def valley(x, p):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("auto", "wfr-float32")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", every_method("auto", among=["auto", "wfr", "mprp", "lcg"]))
 def test_each_unknown_in_its_own_unit(method, dtype):

@@ -26,7 +26,6 @@ def nearest(targets):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_answer_far_from_the_scale_of_the_start(dtype):
     rows = RANDOM * [[10], [3], [1], [0.3]]

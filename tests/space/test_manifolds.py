@@ -80,7 +80,6 @@ def test_phases():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_mean_of_two_covariances_in_any_units(dtype):
     """tr(A⁻¹X) + tr(X⁻¹B) is least at the geometric mean."""
@@ -113,7 +112,6 @@ def test_thomson_energy_of_twelve_charges_from_many_starts():
 
 
 @pytest.mark.sweep
-@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_pose_with_a_shift_in_millimetres_and_a_positive_scale(dtype):
     truth = {"turn": np.asarray(polar(CROSS)), "shift": np.array([900, -2500, 40]), "scale": 2.5}

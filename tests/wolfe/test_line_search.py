@@ -41,7 +41,6 @@ def approximate(k, alpha, f0, slope0, f, slope):
 
 
 @pytest.mark.sweep
-@pytest.mark.sample("-None-")
 @pytest.mark.parametrize(
     ("method", "search", "holds"),
     [
