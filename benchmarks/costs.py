@@ -49,7 +49,7 @@ def building(options):
         }
         for label, call in calls.items():
             text = jax.jit(solver(f, **call)).lower(x0).as_text()
-            count = len(re.findall(r'= (?:"?stablehlo\.|call |chlo\.)', text))
+            count = len(re.findall(r'= (?:"?stablehlo\.(?!constant)|call |chlo\.)', text))
             yield f"operations, {label}, n = {n}", Cost(count, EXACT)
         times = {"default": [], "gtol": [], "optax": []}
         for _ in range(3):

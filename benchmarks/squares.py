@@ -173,7 +173,8 @@ def building(options):
         lambda x: jaxcg.solve(lambda x: jnp.sum(residuals(x) ** 2), x).x,
     ]
     texts = (jax.jit(solver).lower(np.zeros(10)).as_text() for solver in solvers)
-    ours, plain = (len(re.findall(r'= (?:"?stablehlo\.|call |chlo\.)', text)) for text in texts)
+    pattern = r'= (?:"?stablehlo\.(?!constant)|call |chlo\.)'
+    ours, plain = (len(re.findall(pattern, text)) for text in texts)
     ratios = []
     for _ in range(5):
         times = [jax.clear_caches() or timing.compiled(run, np.zeros(10))[1] for run in solvers]

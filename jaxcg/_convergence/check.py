@@ -62,7 +62,7 @@ class Probe(NamedTuple):
     def best(self) -> tuple[Array, Array]:
         """The multiple of `s` at the parabola's minimum, or else its lower end; and the fall."""
         end = jnp.where(self.slope + self.bend < 0, 1.0, -1.0)
-        a = jnp.where(self.bend > 0, -self.slope / (self.bend + self.bend), end)
+        a = jnp.where(self.bend > 0, -self.slope / (2 * self.bend), end)
         return a, -a * (self.slope + a * self.bend)
 
 
@@ -76,11 +76,11 @@ def probe(g: Tree, s: Tree, y: Tree, rise: Array) -> Probe:
 def advance(residual: Tree, along: Probe) -> tuple[Tree, Array]:
     """The model's gradient after an exact step along a probe, and what that step gains."""
     slope = vectors.dot(along.s, residual)
-    a = -slope / (along.bend + along.bend)
+    a = -slope / (2 * along.bend)
     return combine((1, residual), (a, along.y)), a * a * along.bend
 
 
 def conjugate(z: Tree, last: Probe, is_first: Array) -> Tree:
     """The direction from the preconditioned residual `z`, conjugate to the last probe."""
-    beta = jnp.where(is_first, 0.0, vectors.dot(z, last.y) / (last.bend + last.bend))
+    beta = jnp.where(is_first, 0.0, vectors.dot(z, last.y) / (2 * last.bend))
     return combine((beta, last.s), (-1, z))

@@ -162,7 +162,7 @@ def advance(
     # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
     is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
     noise = state.stalls.noise
-    noise = jnp.where(is_noise, clip(miss + miss, noise, tol.most_noise), noise)
+    noise = jnp.where(is_noise, clip(2 * miss, noise, tol.most_noise), noise)
     own = own._replace(
         fall=jnp.where(kinked, miss, own.fall),
         resizes=own.resizes + 1,

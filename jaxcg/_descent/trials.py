@@ -134,7 +134,7 @@ def value_at(line: MethodState, trial: Trial, share: Array) -> Array:
     start, end = (trial.step * slope / line.scale for slope in (line.gd, trial.slope))
     half_bend, near = (end - start) / 2, jnp.minimum(share, 1)
     misfit = trial.fun - line.f - (start + half_bend)
-    return line.f + (share * (share * half_bend + start) + misfit * near**2 * (3 - near - near))
+    return line.f + (share * (share * half_bend + start) + misfit * near**2 * (3 - 2 * near))
 
 
 def usable(step: Array, fallback: Array | float) -> Array:

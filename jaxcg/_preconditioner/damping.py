@@ -50,7 +50,7 @@ def within(jacobian: Array, g: Array, radius: Array) -> tuple[Array, Array, Arra
     def is_too_long(carry: tuple[Array, ...]) -> Array:
         return (carry[2] > _NEAR_ENOUGH * radius) & (carry[4] < _MOST_TRIES)
 
-    zero = radius - radius
+    zero = jnp.zeros_like(radius)
     first = (jnp.zeros((rows_of_factor(n, m), n), g.dtype), zero, zero + np.inf, zero, zero)
     return shards.while_loop(is_too_long, next_try, first)[:3]
 

@@ -74,7 +74,7 @@ class GaussNewton(Modelled):
         if free is not None:
             jacobian = jnp.where(free[:, None], jacobian, 0)
         (squares,), value = xla.reduce([jacobian * jacobian], axes=[1]), point.fun.astype(g.dtype)
-        residual = jnp.sqrt(jnp.abs(value + value))
+        residual = jnp.sqrt(jnp.abs(2 * value))
 
         # At 0, the size is how far the unknown would have to go to explain the residuals alone.
         is_unknown = (x == 0) & (squares > 0)
@@ -116,5 +116,5 @@ def _radius(old: Model, arrival: Arrival, relative_step: Array) -> Array:
     gain = arrival.gain + arrival.noise
     is_good = (gain > _GOOD * predicted) & ((arrival.step >= 1) | (predicted < arrival.noise))
     radius = jnp.where(gain > _POOR * predicted, length, length / 2)
-    radius = jnp.where(is_good, jnp.maximum(old.radius, length + length), radius)
+    radius = jnp.where(is_good, jnp.maximum(old.radius, 2 * length), radius)
     return jnp.where(length > 0, radius, _FIRST_RADIUS)

@@ -41,7 +41,7 @@ def next_step(
     # How much the slope has risen at b and on average, as a share of the rise that is aimed at.
     wanted = (aim - 1) - a.slope
     end, mean = (b.slope - a.slope) / wanted, (mean - a.slope) / wanted
-    cube = end - (mean + mean)
+    cube = end - 2 * mean
     square = mean - cube
     cubic, secant = 1 / (square + jnp.sqrt(square * square + 3 * cube)), 1 / end
 
@@ -58,6 +58,6 @@ def next_step(
     middle = jnp.where(from_origin, shrunk / 4, a.step * jnp.sqrt(b.step / a.step))
     margin = jnp.where(is_early, 0.0, width / 10)
     least = jnp.where(from_origin, 1e-6 * shrunk, jnp.minimum(a.step + margin, middle))
-    most = jnp.where(from_origin & ~is_early, shrunk + shrunk, b.step - margin)
+    most = jnp.where(from_origin & ~is_early, 2 * shrunk, b.step - margin)
     inside = jnp.where((t > 0) & (t < 1), clip(a.step + t * width, least, most), middle)
     return jnp.where(bracketed, inside, beyond)

@@ -78,8 +78,11 @@ class _Trial(NamedTuple):
 
 def start(step: Array, cap: Array | None = None) -> Search:
     """A search whose first trial is `step`."""
-    zero = step - step
-    origin, far = Sample(zero, zero, zero - 1), jnp.full_like(step, largest_float(step))
+    zero = jnp.zeros_like(step)
+    origin, far = (
+        Sample(zero, zero, jnp.full_like(step, -1)),
+        jnp.full_like(step, largest_float(step)),
+    )
     return Search(step, origin, Sample(far, zero, zero), zero, zero if cap is None else cap)
 
 
@@ -103,7 +106,7 @@ def update(
     too_long = ~probing & (~decreased | (trial.bend > settings.aim))
 
     width = jnp.where(too_long, h - search.short.step, search.long.step - h)
-    narrowest = _NARROWEST_BRACKET * settings.sigma1 * h + limits.shortest + limits.shortest
+    narrowest = _NARROWEST_BRACKET * settings.sigma1 * h + 2 * limits.shortest
     spent = (width <= narrowest) | (search.trials >= settings.max_trials - 1)
     # Only known noise excuses a misfit: on a flat tail, a true one is tiny beside f too.
     misfit = jnp.where(trial.error <= limits.noise, 0.0, trial.error / h)
@@ -161,7 +164,7 @@ def _narrowed(
 
     share = settings.aim * (h / search.cap) / jnp.abs(trial.bend)
     aimed = lax.reduce_precision(share, 8, _PROBE_BITS) * search.cap
-    step = jnp.where(probing, clip(aimed, h + h, search.cap), step)
+    step = jnp.where(probing, clip(aimed, 2 * h, search.cap), step)
     step = clip(step, short.step + limits.shortest, long.step - limits.shortest)
     runaway = ~bracketed & ((count >= _MOST_EXPANSIONS) | (step > near_overflow(step)))
     return Search(

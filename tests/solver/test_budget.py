@@ -1,4 +1,7 @@
-"""The solver's weight. What it costs to build and to run follows its count of operations."""
+"""The solver's weight. What it costs to build and to run follows its count of operations.
+
+Constants are left out of that count.
+"""
 
 import re
 
@@ -13,7 +16,7 @@ import jaxcg
 
 def count(solve, n):
     text = jax.jit(solve).lower(np.zeros(n)).as_text()
-    return len(re.findall(r'= (?:"?stablehlo\.|call |chlo\.)', text))
+    return len(re.findall(r'= (?:"?stablehlo\.(?!constant)|call |chlo\.)', text))
 
 
 def operations(n, method="auto", **options):
@@ -23,8 +26,8 @@ def operations(n, method="auto", **options):
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
 @pytest.mark.parametrize("n", [10, 1000])
 def test_operations_are_within_the_budget(n):
-    assert operations(n) <= 1500
-    assert operations(n, "wfr", gtol=1e-6) <= 1000
+    assert operations(n) <= 1200
+    assert operations(n, "wfr", gtol=1e-6) <= 800
 
 
 def test_a_gtol_compiles_no_check():
