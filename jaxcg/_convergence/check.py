@@ -73,11 +73,10 @@ def probe(g: Tree, s: Tree, y: Tree, rise: Array) -> Probe:
     return Probe(s, y, rise, slope, bend, jnp.abs(slope) + jnp.abs(bend), rise - slope - bend)
 
 
-def advance(residual: Tree, along: Probe) -> tuple[Tree, Array]:
-    """The model's gradient after an exact step along a probe, and what that step gains."""
-    slope = vectors.dot(along.s, residual)
-    a = -slope / (2 * along.bend)
-    return combine((1, residual), (a, along.y)), a * a * along.bend
+def exact_step(residual: Tree, along: Probe) -> tuple[Array, Array]:
+    """The multiple of a probe that minimises the model with this gradient, and what it gains."""
+    a = -vectors.dot(along.s, residual) / (2 * along.bend)
+    return a, a * a * along.bend
 
 
 def conjugate(z: Tree, last: Probe, is_first: Array) -> Tree:

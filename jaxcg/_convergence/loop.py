@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxcg._base import loops, vectors, xla
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence import probes, release, stalls
-from jaxcg._convergence.probes import DESCENDING, Checking
+from jaxcg._convergence import probes, release, stages, stalls
+from jaxcg._convergence.probes import Checking
 from jaxcg._descent import directions, restarts, tolerances
 from jaxcg._descent.endings import Ending
 from jaxcg._descent.loop import descend, trial_step
@@ -104,9 +104,9 @@ def _check(
         return advance(plan, *_in_space(plan, now, *evaluated))
 
     special: dict[Any, Any] = (
-        {} if box_of(plan.space) is None else {probes.RELEASE: release.advance}
+        {} if box_of(plan.space) is None else {stages.RELEASE: release.advance}
     )
-    special |= {probes.MODEL: probes.after_model} if plan.preconditioner.has_model else {}
+    special |= {stages.MODEL: probes.after_model} if plan.preconditioner.has_model else {}
     present = state.check.stage
     for stage, advance in special.items():
         is_due = is_probe & (present == stage)
@@ -145,7 +145,7 @@ def _in_space(plan: Plan, state: State, x: Tree, evaluated: Point) -> tuple[Stat
 
 def is_checking(state: State) -> Array:
     """Whether the next evaluation is the check's."""
-    return state.check.stage != DESCENDING
+    return state.check.stage != stages.DESCENDING
 
 
 def is_within_limits(plan: Plan, state: State) -> Array:

@@ -1,16 +1,7 @@
 """The course of the convergence check: where it probes, and what it concludes.
 
-A preconditioner that undervalues some unknown makes a run look finished when it is not, and so does
-a saddle. So a descent that has stalled is followed by these stages at its best point:
-
-    RELEASE  in a box, a step off the bounds (`release.py`)
-    MODEL    where there is a model, a probe that may settle the matter (`model.py`)
-    NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
-    BY_SIZE  linear CG, with each unknown scaled by its size
-    MOVE     a small step in a pseudo-random direction
-    RETURN   linear CG from there, with each unknown scaled by its curvature
-
-If the model falls by more than the noise or curves down, a new descent starts along that probe.
+`stages.py` lists its stages. If the model falls by more than the noise or curves down, a new
+descent starts along that probe.
 """
 
 import functools
@@ -18,26 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._base import loops, vectors, xla
+from jaxcg._base import loops, vectors
 from jaxcg._base.status import Status, code
-from jaxcg._base.vectors import Tree, clip, combine, entrywise
-from jaxcg._convergence import check, model, stalls
+from jaxcg._base.vectors import Tree, combine, entrywise
+from jaxcg._convergence import check, model, stages, stalls
 from jaxcg._convergence.check import Probe
-from jaxcg._descent import restarts, tolerances, trials
-from jaxcg._descent.endings import PACE
+from jaxcg._convergence.stages import DESCENDING, MODEL, MOVE, NOISE, RETURN, Course
+from jaxcg._descent import noise, restarts, tolerances, trials
 from jaxcg._descent.loop import longest_step, trial_step
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._preconditioner.scalings import Scalings
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
-
-# PENDING marks a migrated state, whose check must be made again.
-DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL = np.arange(8, dtype=np.int32)
 
 # So many checks in a row without progress end a run.
 _MOST_FRUITLESS = 8
@@ -47,15 +34,6 @@ _LAST_BITS = 3
 _CLEAR_OF_NOISE = 300
 # A probe is resized at most so many times.
 _MOST_RESIZES = 5
-# Linear CG ends at a step that gains less than this share of the least fall that counts, since not
-# even a bad condition number could make the rest count.
-_LEAST_GAIN = 1e-6
-# Linear CG takes at most so many steps, and more after a long run. Up to the second number of
-# unknowns, it can afford to be complete.
-_USUAL_STEPS, _FEW_UNKNOWNS = 6, 32
-# The share of the move that CG starts from raises f by this many times the noise. Where there is
-# next to none, the second share of a probe's change of f stands in for it.
-_MOVE_HEIGHT, _FINEST = 3, 1e-9
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
 _LEARNED = 10
 # A descent that learns no scaling is checked after so many evaluations for each of n + 10 unknowns.
@@ -94,15 +72,15 @@ def is_overdue(state: State) -> Array:
 def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     """The state at the start of a check, or with a status if checks lead nowhere."""
     own, was_kinked = state.check, state.check.stage != DESCENDING
-    record = stalls.counted(state, tol, own.fall)
     blocked = ~was_kinked & stalls.is_blocked(state, tol)
+    state = stalls.counted(state, tol, own.fall)
+    record = state.stalls
     noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
-    failure = jnp.where(stalls.has_vanished(state, record), code(Status.CONVERGED), failure)
+    failure = jnp.where(stalls.has_vanished(state), code(Status.CONVERGED), failure)
     status = jnp.where(blocked | (record.fruitless > _MOST_FRUITLESS), failure, state.status)
-    own = own._replace(noisy=noisy)
-    return opened(plan, state._replace(stalls=record, status=status, check=own))
+    return opened(plan, state._replace(status=status, check=own._replace(noisy=noisy)))
 
 
 def opened(plan: Plan, state: State) -> State:
@@ -161,8 +139,7 @@ def advance(
 
     # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
     is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
-    noise = state.stalls.noise
-    noise = jnp.where(is_noise, clip(2 * miss, noise, tol.most_noise), noise)
+    state = noise.after_probe(state, tol, miss, is_noise)
     own = own._replace(
         fall=jnp.where(kinked, miss, own.fall),
         resizes=own.resizes + 1,
@@ -170,8 +147,7 @@ def advance(
         aim=aim,
         noisy=own.noisy | (is_noise & (miss < stalls.jump(tol))),
     )
-    search, record = state.search._replace(step=h * factor), state.stalls._replace(noise=noise)
-    state = state._replace(check=own, search=search, stalls=record)
+    state = state._replace(check=own, search=state.search._replace(step=h * factor))
     believed = functools.partial(_believed, plan, tol, centre, probe, is_lower)
     return loops.when(~(resizes | kinked), believed, state), kinked
 
@@ -179,60 +155,62 @@ def advance(
 def _believed(
     plan: Plan, tol: Tolerances, centre: _Centre, probe: Probe, is_lower: Array, state: State
 ) -> State:
-    """Take a step on the model, and go on to the next probe, to a descent or to success."""
-    own, noise = state.check, jnp.maximum(tol.noise, state.stalls.noise)
-    measures, moved, returns = own.stage == NOISE, own.stage == MOVE, own.stage >= MOVE
+    """Let the stage take the probe, and go on to the next one, to a descent or to success."""
+    own, level = state.check, jnp.maximum(tol.noise, state.stalls.noise)
     goal = jnp.maximum(
-        _CLEAR_OF_NOISE * noise, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
+        _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
     )
-    aim = jnp.where(measures, goal, jnp.where(moved, jnp.maximum(own.aim, probe.change), own.aim))
-    least_fall = jnp.maximum(noise, _FINEST * aim)
+    measures, course = own.stage == NOISE, stages.after_step(state, probe, level)
+    course = optax.tree.where(own.stage == MOVE, stages.after_move(state, probe, level), course)
+    course = optax.tree.where(measures, stages.after_noise(goal), course)
+    found = is_lower | (course.fall > _worth_a_descent(plan, state, level))
+    found |= ~measures & (probe.bend < -level)
 
-    # Each stage starts from the gradient. A small share of the move adds every direction to it.
-    afresh, (a, fall) = measures | moved, probe.best()
-    share = jnp.where(moved, jnp.sqrt(_MOVE_HEIGHT * least_fall / probe.change), 0.0)
-    residual, gain = check.advance(state.line.g, probe)
-    residual = optax.tree.where(afresh, combine((1, centre.g), (share, probe.y)), residual)
-    total = jnp.where(afresh, 0.0, own.fall + fall)
-    found = is_lower | (total > _worth_a_descent(plan, state, noise))
-    found |= ~measures & (probe.bend < -noise)
-    steps = jnp.where(afresh, np.int32(0), own.steps + 1)
-    gains = (gain > _LEAST_GAIN * least_fall) | (steps < _fewest_steps(state, returns))
-    goes_on = afresh | (gains & (probe.bend > 0) & (steps < _most_steps(state)))
-
-    energy = jnp.minimum(aim, goal) / vectors.number(vectors.dimension(centre.x), aim.dtype)
+    count = vectors.number(vectors.dimension(centre.x), goal.dtype)
+    energy = jnp.minimum(course.aim, goal) / count
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
-    entries = optax.tree.where(returns, scaling.by_curvature, scaling.by_size)
-    z = _preconditioned(plan, state, centre, entries, residual)
-    p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, probe, afresh))
-    p = plan.space.feasible(centre.x, centre.gradient, p)
-    # In units of the lengths, the next probe is as long as this one should have been.
-    unit = 1 / vectors.largest(entrywise(jnp.divide, p, scaling.lengths))
-    p, goes_on = combine((unit, p)), goes_on & jnp.isfinite(unit)
-    step = jnp.where(goes_on & ~measures, state.search.step, 1.0)
+    residual, p, goes_on = _conjugate(plan, state, centre, probe, course, scaling)
 
     # What follows is linear CG's next step, or else the move, unless the check has ended.
-    stage = jnp.where(goes_on, jnp.where(returns, RETURN, BY_SIZE), MOVE)
-    own = own._replace(stage=jnp.where(found, DESCENDING, stage), fall=total, steps=steps, aim=aim)
-    escaped = stalls.has_escaped(plan, state, tol, centre.x, centre.g)
-    verdict = jnp.where(escaped, stalls.far_away(state.fun), code(Status.CONVERGED))
-    status = jnp.where(returns & ~(goes_on | found), verdict, state.status)
-    d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
+    stage = jnp.where(found, DESCENDING, jnp.where(goes_on, course.stage, MOVE))
+    own = own._replace(stage=stage, fall=course.fall, steps=course.steps, aim=course.aim)
+    has_ended = (course.stage == RETURN) & ~(goes_on | found)
+    verdict = stalls.at_minimum(plan, state, tol, centre.x, centre.g)
     line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
+    d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
+    step = jnp.where(goes_on & ~measures, state.search.step, 1.0)
+    status = jnp.where(has_ended, verdict, state.status)
     state = probing(state._replace(status=status, line=line, check=own), d, step)
 
     def descend(state: State) -> State:
+        a, fall = probe.best()
         way_down = combine((jnp.where(is_lower & ~(a > 1), 1.0, a), probe.s))
-        return _descending(plan, state, centre, (way_down, jnp.maximum(fall, noise)), scaling)
+        return _descending(plan, state, centre, (way_down, jnp.maximum(fall, level)), scaling)
 
     return loops.when(found, descend, state)
 
 
-def _worth_a_descent(plan: Plan, state: State, noise: Array) -> Array:
+def _conjugate(
+    plan: Plan, state: State, centre: _Centre, last: Probe, course: Course, scaling: Scalings
+) -> tuple[Tree, Tree, Array]:
+    """Linear CG's residual and next direction, and whether it goes on."""
+    is_first = jnp.asarray(course.steps == 0)
+    start = optax.tree.where(is_first, centre.g, state.line.g)
+    residual = combine((1, start), (course.share, last.y))
+    entries = optax.tree.where(course.stage == RETURN, scaling.by_curvature, scaling.by_size)
+    z = _preconditioned(plan, state, centre, entries, residual)
+    p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, last, is_first))
+    p = plan.space.feasible(centre.x, centre.gradient, p)
+    # In units of the lengths, the next probe is as long as this one should have been.
+    unit = 1 / vectors.largest(entrywise(jnp.divide, p, scaling.lengths))
+    return residual, combine((unit, p)), course.goes_on & jnp.isfinite(unit)
+
+
+def _worth_a_descent(plan: Plan, state: State, level: Array) -> Array:
     """The least fall of the model. An overdue descent has not stalled, so it can gain less."""
     if plan.preconditioner.name != "none":
-        return noise
-    return jnp.maximum(state.stalls.noise, _LAST_GAIN * noise)
+        return level
+    return jnp.maximum(state.stalls.noise, _LAST_GAIN * level)
 
 
 def _descending(
@@ -280,23 +258,3 @@ def _scattered(plan: Plan, centre: _Centre, lengths: Tree) -> Tree:
     d = plan.space.free(x, gradient, entrywise(jnp.multiply, lengths, vectors.scrambled(x)))
     inward = plan.space.feasible(x, gradient, d)
     return d if inward is d else jax.tree.map(lambda v, kept: 2 * kept - v, d, inward)
-
-
-def _fewest_steps(state: State, returns: Array) -> Array | int:
-    """The first gains little in any case, since the descent has just ended in its direction.
-
-    An unknown that has never moved may be so undervalued that its turn comes last.
-    """
-    n = vectors.dimension(state.x)
-    return (
-        jnp.where(returns, np.int32(n + 1), np.int32(2)) if xla.is_at_most(n, _FEW_UNKNOWNS) else 2
-    )
-
-
-def _most_steps(state: State) -> Array | int:
-    """Rounding spoils conjugacy, so a complete check takes up to three times `n`."""
-    n = vectors.dimension(state.x)
-    if xla.is_at_most(n, _FEW_UNKNOWNS):
-        return 3 * n
-    paced = _USUAL_STEPS + lax.div(state.check.began, jnp.int32(PACE))
-    return jnp.minimum(paced, 3 * n) if xla.is_at_most(n, 10**8) else paced

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._convergence import probes
+from jaxcg._convergence import probes, stages
 from jaxcg._descent import restarts
 from jaxcg._descent.loop import trial_step
 from jaxcg._descent.records import Plan, State
@@ -35,7 +35,7 @@ def inserted(plan: Plan, box: Box, state: State, tol: Tolerances) -> State:
     is_due = (vectors.largest(d) > 0) & is_fresh & ~state.done
 
     def probing(now: State) -> State:
-        own = now.check._replace(stage=jnp.asarray(probes.RELEASE))
+        own = now.check._replace(stage=jnp.asarray(stages.RELEASE))
         return probes.probing(now._replace(check=own), d, jnp.ones_like(tol.span))
 
     return loops.when(is_due, probing, state)
@@ -54,7 +54,7 @@ def advance(plan: Plan, state: State, point: Point, inside: Tree) -> State:
         return restarts.on_line(now, x, g, d, scale * gd)._replace(
             learned=plan.preconditioner.forget(now.learned, jnp.ones((), bool)),
             search=wolfe.start(jnp.ones_like(gd)),
-            check=now.check._replace(stage=jnp.asarray(probes.DESCENDING)),
+            check=now.check._replace(stage=jnp.asarray(stages.DESCENDING)),
         )
 
     found = (gd < 0) & jnp.isfinite(gd) & jnp.isfinite(point.fun)

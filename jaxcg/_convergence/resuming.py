@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._convergence import loop, probes
+from jaxcg._convergence import loop, probes, stages
 from jaxcg._descent import restarts, tolerances
 from jaxcg._descent.records import Plan, State
 from jaxcg._problem.objective import Point
@@ -36,7 +36,7 @@ def reopened(plan: Plan, state: State) -> State:
     if rules.gtol is not None:
         return loops.when(checking, from_best_point, state)
     state = loops.when(retries, from_best_point, state)
-    pending = (state.check.stage == probes.PENDING) & ~state.done
+    pending = (state.check.stage == stages.PENDING) & ~state.done
     return loops.when(pending, lambda now: probes.opened(plan, now), state)
 
 
@@ -54,7 +54,7 @@ def from_best_point(state: State) -> State:
         search=state.search._replace(step=zero),
         progress=state.progress._replace(since=state.nfev, interpolated=jnp.ones((), bool)),
         stalls=state.stalls._replace(fruitless=count),
-        check=state.check and state.check._replace(stage=count + probes.DESCENDING),
+        check=state.check and state.check._replace(stage=count + stages.DESCENDING),
     )
 
 

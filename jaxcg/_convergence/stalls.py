@@ -8,17 +8,15 @@ from jax import Array
 from jaxcg._base import vectors, xla
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree, combine, dot
-from jaxcg._descent import restarts, tolerances, trials
+from jaxcg._descent import noise, restarts, tolerances, trials
 from jaxcg._descent.endings import FLATTER
-from jaxcg._descent.records import Plan, Stalls, State
+from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._preconditioner import scalings
 from jaxcg._preconditioner.scalings import Scalings
 
 # Under a gtol, so many stalls in a row without progress end a run.
 _MOST_FRUITLESS = 6
-# Each fall that does not come raises the noise by this factor at least, so that few are needed.
-_GROWTH = 4
 # A value that is off by up to this many times the most noise is still blamed on precision.
 _JUMP = 25
 # A gradient that has fallen by less than this power of ε is at a kink, or is wrong.
@@ -33,27 +31,18 @@ _FAR_AWAY, _STILL_FALLING = 1e4, 0.25
 _MANY, _SIGNED = 100, 25
 
 
-def counted(state: State, tol: Tolerances, missed: Array, flatter: Array | None = None) -> Stalls:
-    """The record with one more stall. If it has got no further, `f` is noisier than was thought.
+def counted(state: State, tol: Tolerances, missed: Array, flatter: Array | None = None) -> State:
+    """The state with one more stall. If it has got no further, `f` is noisier than was thought.
 
     `missed` is the size of what did not come true. A `flatter` gradient counts as progress.
     """
-    old, eps = state.stalls, tolerances.epsilon_of(state)
-    value = state.fun.astype(missed.dtype)
+    old, value = state.stalls, state.fun.astype(missed.dtype)
     gained = old.value - value > tol.noise
     gained = gained if flatter is None else gained | flatter
     # Without iterations, a run could creep on for ever and reach no limit.
-    resets = gained & (state.nit > old.nit)
-    # A value near 0 may be a difference of terms as large as the fall so far, and round as they do.
-    of_terms = tolerances.relative_rounding(eps) * tol.fallen
-    corrected = jnp.maximum(_GROWTH * tol.noise, jnp.where(missed < of_terms, missed, of_terms))
-    corrected = jnp.minimum(corrected, tol.most_noise)
-    return old._replace(
-        value=jnp.minimum(old.value, value),
-        nit=state.nit,
-        fruitless=jnp.where(resets, np.int32(0), old.fruitless + 1),
-        noise=jnp.where(gained, old.noise, jnp.maximum(old.noise, corrected)),
-    )
+    fruitless = jnp.where(gained & (state.nit > old.nit), np.int32(0), old.fruitless + 1)
+    new = old._replace(value=jnp.minimum(old.value, value), nit=state.nit, fruitless=fruitless)
+    return noise.after_stall(state._replace(stalls=new), tol, missed, gained)
 
 
 def jump(tol: Tolerances) -> Array:
@@ -68,9 +57,9 @@ def is_blocked(state: State, tol: Tolerances) -> Array:
     return is_later & (state.line.alpha == 0) & (excess > jump(tol))
 
 
-def has_vanished(state: State, record: Stalls) -> Array:
+def has_vanished(state: State) -> Array:
     """Whether `f` and its gradient have both gone to 0, where probes find only rounding."""
-    is_zero = jnp.abs(state.fun).astype(record.noise.dtype) < _AS_IF_ZERO * record.noise
+    is_zero = jnp.abs(state.fun).astype(state.gnorm.dtype) < _AS_IF_ZERO * state.stalls.noise
     return is_zero & _has_flattened(state)
 
 
@@ -84,6 +73,12 @@ def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> 
     if xla.is_at_most(vectors.dimension(x), 1):  # no steep walls can have set the first gradient
         is_falling &= ~_has_flattened(state)
     return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)
+
+
+def at_minimum(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
+    """The status of a run whose check has found no way down."""
+    escaped = has_escaped(plan, state, tol, x, g)
+    return jnp.where(escaped, far_away(state.fun), code(Status.CONVERGED))
 
 
 def far_away(value: Array) -> Array:
@@ -120,7 +115,7 @@ def rescaled(plan: Plan, state: State, tol: Tolerances) -> State:
     x, gradient = restarts.best_point(plan, state)
     least, long = state.progress.record_gnorm, state.search.long
     missed = 16 * jnp.abs(long.excess) * trials.slope_unit(state.line)
-    stalls = counted(state, tol, missed, least < FLATTER * state.stalls.gnorm)
+    stalls = counted(state, tol, missed, least < FLATTER * state.stalls.gnorm).stalls
     stalls = stalls._replace(gnorm=jnp.minimum(least, stalls.gnorm))
     blocked = is_blocked(state, tol)
     failure = jnp.where(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.status import RUNNING, Status, code
-from jaxcg._descent import directions, tolerances, trials
+from jaxcg._descent import directions, noise, tolerances, trials
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._descent.trials import Trial
@@ -46,7 +46,7 @@ def after_pass(
     first, at_origin, search = state.nfev == 1, trial.step == 0, state.search
     held_back = None if longest is None else verdict.moves & (trial.step >= longest)
     state = _with_progress(state, tol, first, held_back)
-    state = _with_noise(state, tol, before, trial)
+    state = noise.after_trial(state, tol, before, trial)
 
     # A search gives up if it has failed, or if all that is left of its line is not worth a step.
     gives_up = verdict.failed
@@ -91,16 +91,6 @@ def _with_progress(state: State, tol: Tolerances, first: Array, held_back: Array
         since=jnp.where(better if held_back is None else better | held_back, state.nfev, old.since),
     )
     return state._replace(progress=progress)
-
-
-def _with_noise(state: State, tol: Tolerances, before: State, trial: Trial) -> State:
-    """A value a little higher than any slope explains is noise. A real fall ends its validity."""
-    line, noise = before.line, state.stalls.noise
-    excess = trial.fun - line.f - trial.step * jnp.maximum(trial.slope, line.gd) / line.scale
-    is_noise = (excess > tol.noise) & (excess < tol.cancellation) & ~before.progress.interpolated
-    noise = jnp.where(is_noise, excess, noise)
-    noise = jnp.where(state.progress.record < before.progress.record, 0.0, noise)
-    return state._replace(stalls=state.stalls._replace(noise=noise))
 
 
 def _patience(plan: Plan, state: State) -> Array:

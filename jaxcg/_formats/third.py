@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._convergence import check, probes
+from jaxcg._convergence import check, stages
 from jaxcg._formats.first import Leaves, record
 
 State = record(
@@ -71,5 +71,5 @@ def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
     put("progress.small_steps", 0 * nfev)
     put("search.cap", jnp.maximum(new["search", "cap"], 0))
     put("check.began", nfev)
-    put("check.stage", jnp.where(passed | was_checking, probes.PENDING, probes.DESCENDING))
+    put("check.stage", jnp.where(passed | was_checking, stages.PENDING, stages.DESCENDING))
     return new
