@@ -157,6 +157,9 @@ def test_threads_keep_the_precision_of_the_caller():
     np.testing.assert_allclose(runs.all.x, 1, rtol=1e-8)
 
 
+@pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="only on a CPU does Python hand out starts"
+)
 def test_ctrl_c_ends_it(monkeypatch):
     """Python raises the interrupt in the main thread, which is free to draw the bar."""
     calls, chunk = [], threads.chunk

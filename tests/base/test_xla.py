@@ -10,7 +10,7 @@ from helpers import bowl
 import jaxcg
 
 X0 = np.array([-1.2, 1.0])
-NEEDS_MARK = jax.__version_info__ < (0, 12) and jax.device_count() == 1
+NEEDS_MARK = jax.__version_info__ < (0, 12) and [d.platform for d in jax.devices()] == ["cpu"]
 
 
 def is_marked(f, x0, lift=lambda solve: solve):

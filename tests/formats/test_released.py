@@ -15,7 +15,8 @@ import optax
 import pytest
 from data.write_checkpoints import LATER_KINDS, OPTIMISERS, SOLVES, loss, update
 from helpers import bowl, every_method
-from orbax.checkpoint import StandardCheckpointer
+from orbax.checkpoint import Checkpointer, StandardCheckpointHandler
+from orbax.checkpoint.args import StandardRestore
 
 import jaxcg
 
@@ -29,8 +30,11 @@ def read(request, tmp_path_factory):
     shutil.unpack_archive(folder / "orbax.zip", unpacked)
 
     def both(name):
-        with StandardCheckpointer() as checkpointer:
-            plain = checkpointer.restore(unpacked / name)
+        here = jax.sharding.SingleDeviceSharding(jax.devices()[0])  # the writer's was a CPU
+        with Checkpointer(StandardCheckpointHandler()) as checkpointer:
+            plain = checkpointer.restore(
+                unpacked / name, args=StandardRestore(fallback_sharding=here)
+            )
         return *pickle.loads((folder / f"{name}.pickle").read_bytes()), plain
 
     return both

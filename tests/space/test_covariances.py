@@ -60,7 +60,8 @@ def test_gtol_and_a_preconditioner_see_the_affine_invariant_gradient():
     factor = np.linalg.cholesky(start)
     gradient = factor.T @ (2 * (start - target)) @ factor
     assert state.gnorm == pytest.approx(np.linalg.norm(gradient))
-    np.testing.assert_allclose(seen[0], gradient)
+    # An accelerator also computes the branches that it discards, so it calls more often.
+    assert any(np.allclose(g, gradient, rtol=1e-7) for g in seen)
 
 
 @pytest.mark.sweep
