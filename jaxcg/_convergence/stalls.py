@@ -24,10 +24,10 @@ _STEEP = 0.25
 # A value within this many times its noise of 0 cannot be told from 0.
 _AS_IF_ZERO = 16
 # In a valley with no bottom, x·x grows by more than the first factor, and Σ|xᵢgᵢ| stays above the
-# second share of the span of f. At a minimum that share is about √(ε κ), for the condition κ.
+# second share of the span of f. A badly conditioned minimum can do that too.
 _FAR_AWAY, _STILL_FALLING = 1e4, 0.25
-# In single precision, more unknowns than this can have a condition number beyond 1/ε and a minimum.
-# There only x·g tells, whose terms cancel at a minimum. So it counts this many times as much.
+# But there the terms of x·g cancel, so that must be large as well, counted this many times. With
+# more than so many unknowns in single precision, it alone tells.
 _MANY, _SIGNED = 100, 25
 
 
@@ -65,11 +65,10 @@ def has_vanished(state: State) -> Array:
 
 def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
     """Whether `x` has grown until its rounding hides the slope. Such noise proves nothing."""
-    x = plan.space.flat_part(x)
+    x, least = plan.space.flat_part(x), _STILL_FALLING * tol.span
+    is_falling = _SIGNED * (jnp.abs(dot(x, g)) + tol.noise) > least
     if vectors.epsilon(x) < np.finfo(np.float32).eps or xla.is_at_most(vectors.dimension(x), _MANY):
-        is_falling = state.sensitivity > _STILL_FALLING * vectors.epsilon(state.x) * tol.span
-    else:
-        is_falling = _SIGNED * (jnp.abs(dot(x, g)) + tol.noise) > _STILL_FALLING * tol.span
+        is_falling &= state.sensitivity > vectors.epsilon(state.x) * least
     if xla.is_at_most(vectors.dimension(x), 1):  # no steep walls can have set the first gradient
         is_falling &= ~_has_flattened(state)
     return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)

@@ -146,7 +146,7 @@ def test_flat_tail(method):
 
 
 def test_quadratics_of_condition_1e9():
-    matrices = np.stack([spd_matrix(12, 1e9, seed) for seed in range(30)])
+    matrices = np.stack([spd_matrix(12, 1e9, seed) for seed in range(1000)])
 
     def solve(matrix):
         return jaxcg.solve(lambda x: x @ matrix @ x / 2 - x.sum(), np.zeros(12))
