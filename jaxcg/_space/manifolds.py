@@ -307,8 +307,11 @@ def _lower(a: Array, weight: float) -> Array:
 def _held_definite(x: Array) -> Array:
     """The matrix, with a little more on its diagonal if rounding could make it indefinite."""
     info = jnp.finfo(x.dtype)
-    margin = _MARGIN * x.shape[-1] * float(info.eps) * x + float(info.tiny) ** 0.5
-    margin = jax.lax.stop_gradient(jnp.where(_on_diagonal(x), margin, 0))
+    # Eigenvalues round as the largest does. But a variance in a small unit must keep its digits.
+    own = _diagonal(x)[..., None]
+    size = jnp.minimum(own.max(-2, keepdims=True), own / float(info.eps) ** (1 / 3))
+    margin = _MARGIN * x.shape[-1] * float(info.eps) * size + float(info.tiny) ** 0.5
+    margin = jax.lax.stop_gradient(jnp.where(_on_diagonal(x), margin, 0).astype(x.dtype))
     reduced = jnp.linalg.cholesky(jax.lax.stop_gradient(x) - margin / 2)
     return jnp.where(jnp.isfinite(reduced).all((-2, -1), keepdims=True), x, x + margin)
 
