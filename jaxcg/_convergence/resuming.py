@@ -98,7 +98,7 @@ def warm_start(plan: Plan, state: State) -> State:
     blank = loop.blank(plan, state.x, Point(state.x, state.fun, None, state.aux))
     return blank._replace(
         line=blank.line._replace(scale=state.line.scale),
-        learned=state.learned,
+        learned=plan.preconditioner.begin_run(state.learned),
         check=state.check and blank.check,
         history=state.history,
     )

@@ -70,6 +70,12 @@ class Preconditioner:
         """The state for a new descent, whose scale is `ratio` times the last one."""
         return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
 
+    def begin_run(self, learned: Learned) -> Learned:
+        """The state for a warm start. The user's function gets another chance."""
+        if self.given is None:
+            return learned
+        return learned._replace(diagonal=learned.diagonal._replace(overrides=jnp.zeros((), bool)))
+
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
         """The state at a new best point, before the descent moves there."""
         return learned
