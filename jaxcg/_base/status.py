@@ -78,6 +78,11 @@ _MESSAGES = {
         "for those rows, wider bounds, or another start."
     ),
 }
+UNDEFINED = (
+    "The gradient is NaN or infinite in {names}, where f is finite, and that stopped the run. The "
+    'usual causes are 0**p, sqrt(0) and an exp that overflows. The recipe "A gradient that is NaN" '
+    "in docs/recipes.md mends each."
+)
 _ADVICE = {
     "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',
     "products": ' On a GPU or TPU, set jax_default_matmul_precision to "highest".',

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -17,7 +18,7 @@ from jaxcg._convergence.probes import Checking
 from jaxcg._descent import directions, restarts, tolerances
 from jaxcg._descent.endings import Ending
 from jaxcg._descent.loop import descend, trial_step
-from jaxcg._descent.records import History, Plan, Progress, Stalls, State
+from jaxcg._descent.records import History, Plan, Progress, Stalls, State, Undefined
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._problem.objective import Point
 from jaxcg._space.box import Box, Inside
@@ -55,6 +56,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         stalls=Stalls(far, far, count, count, zero),
         check=Checking(count, count, zero, count, count, no, zero, no),
         history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
+        undefined=Undefined(jax.tree.map(lambda v: v != 0, zeros), count),
     )
 
 

@@ -3,6 +3,7 @@
 There is no search loop inside, so that under `vmap` no member waits for another's search.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from jaxcg._base import loops
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._descent import directions, endings, first_trials, iterates, trials
 from jaxcg._descent.endings import Ending
-from jaxcg._descent.records import Plan, State
+from jaxcg._descent.records import Plan, State, Undefined
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._descent.trials import Trial
 from jaxcg._problem.objective import Point
@@ -38,10 +39,17 @@ def descend(
         plan.method.line_search, line, state.search, trial, tol, state.nit, longest, may_interpolate
     )
     after = iterates.record(plan, state._replace(search=search), tol, (point, g), trial, verdict)
+    is_undefined = jnp.isfinite(trial.fun) & ~trial.is_finite
+    after = loops.when(is_undefined, lambda now: _with_undefined(now, point.g), after)
     after = loops.when(
         verdict.moves, lambda now: _take_step(plan, now, g, trial, verdict.interpolated), after
     )
     return endings.after_pass(plan, tol, (state, after), trial, verdict, longest)
+
+
+def _with_undefined(state: State, g: Tree) -> State:
+    entries = jax.tree.map(lambda v: ~jnp.isfinite(v), g)
+    return state._replace(undefined=Undefined(entries, state.nfev))
 
 
 def _take_step(plan: Plan, state: State, g: Tree, trial: Trial, interpolated: Array) -> State:

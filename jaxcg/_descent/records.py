@@ -59,6 +59,13 @@ class Stalls(NamedTuple):
     noise: Array  # of f, where that has been found to exceed its rounding
 
 
+class Undefined(NamedTuple):
+    """The last trial at which `f` was finite and its gradient was not."""
+
+    entries: Tree  # of that gradient, as booleans
+    nfev: Array  # 0 if there has been none
+
+
 class History(NamedTuple):
     """One row per iteration, with the start in row 0. Rows after the end repeat the last.
 
@@ -98,6 +105,12 @@ class State(NamedTuple):
     stalls: Stalls
     check: Any  # the convergence check's own
     history: History | None
+    undefined: Any = None  # an `Undefined`; None only as format 4 unpickles
+
+    @property
+    def is_at_undefined(self) -> Array:
+        """Whether the run has met a gradient that is not finite, and has got no further since."""
+        return self.undefined.nfev >= self.progress.since
 
     @property
     def done(self) -> Array:

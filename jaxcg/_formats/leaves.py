@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._formats import first, second, third
+from jaxcg._formats import first, fourth, second, third
 from jaxcg._formats.first import Leaves, Path
 
 _MEND = "Build `like` from the same start, method and options as the stored run."
@@ -31,6 +31,7 @@ def refill(like: Any, stored: Any) -> Any:
             own = second.upgraded(own, model)
         if third.matches(own):
             own = third.upgraded(own, model)
+        own = fourth.upgraded(own, model)
         found = {path: v for path, v in found.items() if path[: len(root)] != root}
         found |= {(*root, *path): v for path, v in own.items()}
     filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]

@@ -7,13 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.status import Status, message
+from jaxcg._base.names import names_in
+from jaxcg._base.status import UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 
-_MOST_LINES = 20
+_MOST_LINES, _MOST_NAMES = 20, 6
+_STOPPED_BY_F = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.NONFINITE_START)
 
 
 @jax.tree_util.register_dataclass
@@ -71,12 +74,24 @@ class Result:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         run = (self.fun.dtype == np.float64, self.metric not in ("none", "given", "diagonal"))
         if np.ndim(self.status) == 0:
-            return " ".join([message(Status(codes[0]), *run), *self._remarks()])
+            cause = self._undefined() or message(Status(codes[0]), *run)
+            return " ".join([cause, *self._remarks()])
         lines = [
             f"{count} of {counts.sum()} {Status(code).name}. {message(Status(code), *run)}"
             for code, count in zip(codes, counts, strict=True)
         ]
         return "\n".join(lines + self._remarks())
+
+    def _undefined(self) -> str | None:
+        """The message of a run that a gradient has stopped, by not being finite."""
+        run: Any = getattr(self.state, "descent", self.state)
+        if int(self.status) not in _STOPPED_BY_F or getattr(run, "undefined", None) is None:
+            return None
+        pairs = zip(
+            names_in(self.jac), ravel_pytree(run.undefined.entries)[0].tolist(), strict=False
+        )
+        names = [*itertools.islice((name for name, is_bad in pairs if is_bad), _MOST_NAMES)]
+        return UNDEFINED.format(names=", ".join(names)) if names and run.is_at_undefined else None
 
     def _remarks(self) -> list[str]:
         errors = jax.tree.leaves_with_path(self.stderr)

@@ -59,8 +59,7 @@ class Task:
         plan = self.plan(start)
         if not is_state(start):
             return plan, objective, self.blank(plan, start)
-        is_current = isinstance(start, State | ConstrainedState)
-        state: Any = start if is_current else leaves.refill(self.blank(plan, start), start)
+        state: Any = start if _is_current(start) else leaves.refill(self.blank(plan, start), start)
         check_kind(state, jax.eval_shape(lambda: self.blank(plan, state)))
         return plan, objective, self.reopened(plan, state)
 
@@ -120,14 +119,22 @@ def is_state(start: Any) -> bool:
     return isinstance(start, State | ConstrainedState | first.State | second.State | third.State)
 
 
+def descent_of(state: Any) -> Any:
+    """The state itself, or with constraints that of its present round."""
+    return state.descent if isinstance(state, ConstrainedState) else state
+
+
+def _is_current(state: Any) -> bool:
+    return getattr(descent_of(state), "undefined", None) is not None
+
+
 def point_of(start: Tree | State) -> Tree:
     """The point of a start."""
     return start.x if is_state(start) else start
 
 
 def _learned(start: Tree | State) -> Any:
-    start = start.descent if isinstance(start, ConstrainedState) else start
-    return getattr(start, "learned", None) if is_state(start) else None
+    return getattr(descent_of(start), "learned", None) if is_state(start) else None
 
 
 def without_derivatives(tree: Any) -> Any:
