@@ -5,34 +5,27 @@ rounding, or may vanish by symmetry on a saddle. The gradient a little way insid
 """
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._convergence import probes, stages
-from jaxcg._descent import restarts
+from jaxcg._convergence import check, probes, stages, stalls
+from jaxcg._descent import restarts, tolerances
 from jaxcg._descent.loop import trial_step
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
+from jaxcg._preconditioner import scalings
 from jaxcg._problem.objective import Point
 from jaxcg._space.box import Box
 from jaxcg._wolfe import search as wolfe
 
 
 def inserted(plan: Plan, box: Box, state: State, tol: Tolerances) -> State:
-    """A state at the start of a check, with this probe first unless it has had no use before."""
-    x, gradient = restarts.best_point(plan, state)
+    """A state at the start of a check, with this probe first if any unknown is at a bound."""
+    x = vectors.widen(state.x)
 
-    def length(x: Array, g: Array, span: Array) -> Array:
-        """That of a difference, or less where the slope is steep."""
-        longest = jnp.fmin(jnp.maximum(jnp.abs(x), 1), span / jnp.abs(g))
-        return float(jnp.finfo(x.dtype).eps) ** (1 / 3) * longest
-
-    d = box.inward(x, entrywise(length, x, gradient, scalars=[tol.span]))
-    is_fresh = state.stalls.fruitless <= (state.nit == 0).astype(
-        jnp.int32
-    )  # a start has not fallen
-    is_due = (vectors.largest(d) > 0) & is_fresh & ~state.done
+    lengths = entrywise(lambda v: scalings.small(v) * jnp.maximum(jnp.abs(v), 1), x)
+    d = box.inward(x, lengths)
+    is_due = (vectors.largest(d) > 0) & ~state.done
 
     def probing(now: State) -> State:
         own = now.check._replace(stage=jnp.asarray(stages.RELEASE))
@@ -57,5 +50,10 @@ def advance(plan: Plan, state: State, point: Point, inside: Tree) -> State:
             check=now.check._replace(stage=jnp.asarray(stages.DESCENDING)),
         )
 
-    found = (gd < 0) & jnp.isfinite(gd) & jnp.isfinite(point.fun)
+    # Once that has been in vain, it counts only if the gradient on the bound is contradicted.
+    tol, rise = tolerances.of(plan, state), (point.fun - state.fun).astype(gd.dtype)
+    is_fresh = state.stalls.fruitless <= (state.nit == 0).astype(jnp.int32)
+    probe = check.probe(gradient, s, vectors.subtract(inside, gradient), rise)
+    is_contradicted = ~probe.is_smooth(tol.rounding) & (-gd > tol.rounding)
+    found = (gd < 0) & jnp.isfinite(gd) & (rise < stalls.jump(tol)) & (is_fresh | is_contradicted)
     return loops.when(found, descending, probes.opened(plan, state))

@@ -48,14 +48,14 @@ def at(size: Tree, spacing: Tree, yy: Tree, g: Tree, span: Array, energy: Array)
 
     def inverse(x: Array, yy: Array, g: Array, span: Array, energy: Array) -> Array:
         known = 1 / (yy + g * (g / span))
-        guess = _small(x) * jnp.where(x == 0, 1.0, x)
+        guess = small(x) * jnp.where(x == 0, 1.0, x)
         return jnp.where(jnp.isfinite(known), known, guess * (guess / energy))
 
     def square(x: Array, inverse: Array, span: Array) -> Array:
         return x * (x / span) + float(jnp.finfo(x.dtype).eps) * inverse
 
     def length(x: Array, spacing: Array, inverse: Array, energy: Array) -> Array:
-        return jnp.minimum(jnp.sqrt(energy * inverse), x + _small(x)) + spacing
+        return jnp.minimum(jnp.sqrt(energy * inverse), x + small(x)) + spacing
 
     by_curvature = entrywise(inverse, size, yy, g, scalars=(span, energy))
     return Scalings(
@@ -65,6 +65,6 @@ def at(size: Tree, spacing: Tree, yy: Tree, g: Tree, span: Array, energy: Array)
     )
 
 
-def _small(like: Array) -> float:
+def small(like: Array) -> float:
     """The share of its size by which an unknown of no known curvature moves, as for differences."""
     return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
