@@ -19,6 +19,8 @@ from jaxcg._base.vectors import Tree, combine
 _SMOOTH = 0.1
 # Beyond a kink at the point, f lies above the parabola by its whole bend. This share counts.
 _KINKED = 0.6
+# A slope below this share of the bend is as good as none.
+_LEVEL = 0.05
 # A probe that misses its parabola aims at a change of f that is this many times smaller. A kink
 # would hide below the second number times the noise, and so would its curvature below the third.
 _SHORTER, _SHOWS_A_KINK, _SHOWS_A_BEND = 30, 16.0, 2.0
@@ -44,8 +46,13 @@ class Probe(NamedTuple):
         return jnp.abs(self.miss) < _SMOOTH * self.change + noise
 
     def is_kinked(self, noise: Array) -> Array:
-        """Whether `f` lies as far above it as beyond a kink, or is not finite."""
-        return ~(self.miss < jnp.maximum(_KINKED * self.bend, noise))
+        """Whether `f` lies as far above it as beyond a kink, or is not finite.
+
+        A bend that is sharp, as in Huber's loss, hides nothing if there is no slope at its foot.
+        """
+        is_level = jnp.abs(self.slope) < jnp.minimum(_LEVEL * self.bend, noise)
+        most = jnp.where(is_level, self.bend + noise, jnp.maximum(_KINKED * self.bend, noise))
+        return ~(self.miss < most)
 
     def resized(self, aim: Array, noise: Array, kinked: Array) -> tuple[Array, Array, Array, Array]:
         """Its new aim, the factor on its length for that, and whether it is too short or too long.
