@@ -17,7 +17,7 @@ from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._convergence import check, model, stages, stalls
 from jaxcg._convergence.check import Probe
-from jaxcg._convergence.stages import DESCENDING, MODEL, MOVE, NOISE, RETURN, Course
+from jaxcg._convergence.stages import DESCENDING, LEAP, MODEL, MOVE, NOISE, RETURN, Course
 from jaxcg._descent import noise, restarts, tolerances, trials
 from jaxcg._descent.loop import longest_step, trial_step
 from jaxcg._descent.records import Plan, State
@@ -79,7 +79,8 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
     failure = jnp.where(stalls.has_vanished(state), code(Status.CONVERGED), failure)
-    status = jnp.where(blocked | (record.fruitless > _MOST_FRUITLESS), failure, state.status)
+    ends = (blocked & ~_leaps(state)) | (record.fruitless > _MOST_FRUITLESS)
+    status = jnp.where(ends, failure, state.status)
     return opened(plan, state._replace(status=status, check=own._replace(noisy=noisy)))
 
 
@@ -108,9 +109,22 @@ def after_model(plan: Plan, state: State, point: Point, gradient: Tree) -> State
 
 def _at_noise(plan: Plan, state: State) -> State:
     x, gradient = restarts.best_point(plan, state)
-    own = state.check._replace(stage=jnp.asarray(NOISE))
-    d = plan.space.free(x, gradient, trials.spacing(plan.space, x, state.x))
+    leaps, leap = _leaps(state), _near_origin(state) / _LAST_BITS
+    own = state.check._replace(stage=jnp.where(leaps, LEAP, NOISE))
+    d = trials.spacing(plan.space, x, state.x)
+    d = entrywise(jnp.add, d, scalars=[jnp.where(leaps, leap, 0.0)])
+    d = plan.space.free(x, gradient, d)
     return probing(state._replace(origin=x, check=own), d, jnp.full_like(own.aim, _LAST_BITS))
+
+
+def _leaps(state: State) -> Array:
+    """Next to the origin, terms of `f` that cancel can hide a maximum from every short probe."""
+    return (state.stalls.fruitless == 2) & (vectors.largest(state.x) < _near_origin(state))
+
+
+def _near_origin(state: State) -> float:
+    """A step of this length changes a term of order 1 by far more than its rounding."""
+    return vectors.epsilon(state.x) ** 0.25
 
 
 def advance(
@@ -129,7 +143,7 @@ def advance(
     kinked, miss, measures = probe.is_kinked(tol.noise), jnp.abs(probe.miss), own.stage == NOISE
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
     is_lower = ~measures & jnp.isfinite(miss) & (probe.rise < -tol.noise)
-    is_doubtful = ~(measures | is_lower)
+    is_doubtful = ~(measures | (own.stage == LEAP) | is_lower)
     was_kinked = own.was_kinked | kinked
     resizes = is_doubtful & (too_short | too_long) & (own.resizes < _MOST_RESIZES)
     if (longest := longest_step(plan, state)) is not None:
@@ -160,7 +174,8 @@ def _believed(
     goal = jnp.maximum(
         _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
     )
-    measures, course = own.stage == NOISE, stages.after_step(state, probe, level)
+    measures = (own.stage == NOISE) | (own.stage == LEAP)
+    course = stages.after_step(state, probe, level)
     course = optax.tree.where(own.stage == MOVE, stages.after_move(state, probe, level), course)
     course = optax.tree.where(measures, stages.after_noise(goal), course)
     found = is_lower | (course.fall > _worth_a_descent(plan, state, level))

@@ -6,6 +6,7 @@ a saddle. So a descent that has stalled is followed by these stages at its best 
     RELEASE  in a box, a step off the bounds (`release.py`)
     MODEL    where there is a model, a probe that may settle the matter (`model.py`)
     NOISE    a step of a few last bits, over which only noise can miss the trapezoid rule
+    LEAP     in its place, if a run is stuck next to the origin: a step of an ordinary length
     BY_SIZE  linear CG, with each unknown scaled by its size
     MOVE     a small step in a pseudo-random direction
     RETURN   linear CG from there, with each unknown scaled by its curvature
@@ -24,7 +25,9 @@ from jaxcg._descent.endings import PACE
 from jaxcg._descent.records import State
 
 # PENDING marks a migrated state, whose check must be made again.
-DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL = np.arange(8, dtype=np.int32)
+DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL, LEAP = np.arange(
+    9, dtype=np.int32
+)
 
 # Linear CG ends at a step that gains less than this share of the least fall that counts, since not
 # even a bad condition number could make the rest count.
