@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from jaxcg._base import loops, vectors
+from jaxcg._base.flat import Flattener
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._convergence import check, model, stages, stalls
@@ -78,7 +79,7 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
-    failure = jnp.where(stalls.has_vanished(state), code(Status.CONVERGED), failure)
+    failure = jnp.where(stalls.has_vanished(state, tol), code(Status.CONVERGED), failure)
     ends = (blocked & ~_leaps(state)) | (record.fruitless > _MOST_FRUITLESS)
     status = jnp.where(ends, failure, state.status)
     return opened(plan, state._replace(status=status, check=own._replace(noisy=noisy)))
@@ -90,21 +91,29 @@ def opened(plan: Plan, state: State) -> State:
     if not plan.preconditioner.has_model:
         return state
     is_trusted = state.learned.memory.probe > 0
-    d = optax.tree.where(
-        is_trusted, model.step(plan.preconditioner, state.learned, state.origin), state.line.d
-    )
-    own = state.check._replace(stage=jnp.where(is_trusted, MODEL, NOISE))
-    return probing(state._replace(check=own), d, jnp.where(is_trusted, 1.0, state.search.step))
+    return loops.when(is_trusted, lambda now: _at_model(plan, now, model.first(now.learned)), state)
 
 
 def after_model(plan: Plan, state: State, point: Point, gradient: Tree) -> State:
-    """The state after the probe of the model."""
+    """The state after a probe of the model."""
     centre = _centre(plan, state)
     y = plan.space.free(centre.x, centre.gradient, vectors.subtract(gradient, centre.g))
-    agrees = model.agrees(plan.preconditioner, state.learned, y) & jnp.isfinite(point.fun)
-    return _at_noise(
-        plan, state._replace(status=jnp.where(agrees, code(Status.CONVERGED), state.status))
+    z = Flattener(y).flatten(state.line.g)[: len(state.learned.memory.root)]
+    miss = jnp.where(
+        jnp.isfinite(point.fun), model.missed(plan.preconditioner, state.learned, z, y), jnp.inf
     )
+    agrees = model.has_died(miss)
+    state = state._replace(status=jnp.where(agrees, code(Status.CONVERGED), state.status))
+    goes_on = model.is_dying(miss, z) & ~agrees
+    return loops.when(goes_on, lambda now: _at_model(plan, now, miss), _at_noise(plan, state))
+
+
+def _at_model(plan: Plan, state: State, z: Array) -> State:
+    """The line's `g` keeps the coordinates of the probe."""
+    d = model.step(plan.preconditioner, state.learned, z, state.origin)
+    kept = Flattener(d).restore(jnp.pad(z, (0, vectors.dimension(d) - len(z))))
+    own, line = state.check._replace(stage=jnp.asarray(MODEL)), state.line._replace(g=kept)
+    return probing(state._replace(check=own, line=line), d, jnp.ones_like(own.aim))
 
 
 def _at_noise(plan: Plan, state: State) -> State:
@@ -153,6 +162,7 @@ def advance(
 
     # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
     is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
+    is_noise &= jnp.isfinite(miss)
     state = noise.after_probe(state, tol, miss, is_noise)
     own = own._replace(
         fall=jnp.where(kinked, miss, own.fall),

@@ -56,12 +56,15 @@ def is_blocked(state: State, tol: Tolerances) -> Array:
     """Whether a later descent has failed at once, on a jump of `f` or the edge of its domain."""
     excess = state.search.long.excess * trials.slope_unit(state.line)
     is_later = state.stalls.value <= state.progress.first_value
-    return is_later & (state.line.alpha == 0) & (excess > jump(tol))
+    is_no_lower = state.stalls.value - state.fun.astype(excess.dtype) <= tol.noise
+    return is_later & is_no_lower & (state.line.alpha == 0) & (excess > jump(tol))
 
 
-def has_vanished(state: State) -> Array:
+def has_vanished(state: State, tol: Tolerances) -> Array:
     """Whether `f` and its gradient have both gone to 0, where probes find only rounding."""
-    is_zero = jnp.abs(state.fun).astype(state.gnorm.dtype) < _AS_IF_ZERO * state.stalls.noise
+    of_terms = tolerances.relative_rounding(tolerances.epsilon_of(state)) * tol.fallen
+    level = jnp.minimum(state.stalls.noise, of_terms + tol.rounding)
+    is_zero = jnp.abs(state.fun).astype(level.dtype) < _AS_IF_ZERO * level
     return is_zero & _has_flattened(state)
 
 
@@ -79,7 +82,9 @@ def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> 
 def at_minimum(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
     """The status of a run whose check has found no way down."""
     escaped = has_escaped(plan, state, tol, x, g)
-    return jnp.where(escaped, far_away(state.fun), code(Status.CONVERGED))
+    is_lost = plan.preconditioner.is_lost(state.learned)
+    own = jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
+    return jnp.where(escaped, far_away(state.fun), own)
 
 
 def far_away(value: Array) -> Array:

@@ -49,7 +49,7 @@ def descend(
 
 def _with_undefined(state: State, g: Tree) -> State:
     entries = jax.tree.map(lambda v: ~jnp.isfinite(v), g)
-    return state._replace(undefined=Undefined(entries, state.nfev))
+    return state._replace(undefined=Undefined(entries, state.fun.astype(state.gnorm.dtype)))
 
 
 def _take_step(plan: Plan, state: State, g: Tree, trial: Trial, interpolated: Array) -> State:

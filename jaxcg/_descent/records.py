@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxcg._base import vectors
 from jaxcg._base.bundle import Bundler
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
@@ -13,6 +14,13 @@ from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._space.space import Space
 from jaxcg._wolfe.search import Search
 from jaxcg.methods._record import Method, MethodState
+
+
+class Cancellation(NamedTuple):
+    """What the caller knows of terms that cancel in the objective, as they do in a Lagrangian."""
+
+    terms: Array  # their size
+    noise: Array
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +32,7 @@ class Plan:
     preconditioner: Preconditioner
     space: Space
     stopping: Any = None  # a `Stopping`, unless the caller decides when to stop
+    cancellation: Cancellation | None = None
 
     def gnorm(self, x: Tree, gradient: Tree) -> Array:
         """The norm that `gtol` applies to."""
@@ -63,7 +72,7 @@ class Undefined(NamedTuple):
     """The last trial at which `f` was finite and its gradient was not."""
 
     entries: Tree  # of that gradient, as booleans
-    nfev: Array  # 0 if there has been none
+    value: Array  # the least until then; the largest float if there has been none
 
 
 class History(NamedTuple):
@@ -110,7 +119,8 @@ class State(NamedTuple):
     @property
     def is_at_undefined(self) -> Array:
         """Whether the run has met a gradient that is not finite, and has got no further since."""
-        return self.undefined.nfev >= self.progress.since
+        value = self.fun.astype(self.gnorm.dtype)
+        return self.undefined.value - value <= vectors.epsilon(value) ** 0.5 * abs(value)
 
     @property
     def done(self) -> Array:

@@ -4,7 +4,7 @@
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,16 @@ from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._preconditioner import damping, scalings
 from jaxcg._preconditioner.preconditioner import Arrival, Learned, Modelled
+from jaxcg._space import sizes
 from jaxcg._space.charts import free_entries, in_tangent_space
 from jaxcg._space.space import Space
 
 # The first step changes the unknowns by about this share of their sizes.
 _FIRST_RADIUS = 0.5
-# A size fades by this factor at each step, so that an unknown can pass through 0.
+# An unknown that is as good as 0 may have a reach longer than another's by this power of that one's
+# reach over its value. So the nearer both are to 0, the more they behave as there.
+_SURE_OF_ZERO = 1 / 16
+# A size fades by no more than this factor at each step.
 _FADING = 0.7
 # Above this many unknowns, there are enough of them to tell whether their sizes are units.
 _FEW = 24
@@ -31,6 +35,8 @@ _GOOD, _POOR = 0.75, 0.25
 _SETTLED = {4: 1e-9, 8: 1e-14}  # by the bytes of a float
 # The model is probed over a change of the residuals of this many times their rounding.
 _CLEAR_OF_ROUNDING = 1000
+# A value within this many times the square of that rounding may owe much to it.
+_ALL_ROUNDING = 16
 
 
 class Model(NamedTuple):
@@ -42,6 +48,7 @@ class Model(NamedTuple):
     bend: Array  # ‖Jd‖² / −g·d for d = −Hg: 1 without damping
     settled: Array  # whether it predicts no decrease worth having
     probe: Array  # a change of the residuals that shows whether it is right; 0 unless of full rank
+    is_lost: Any = None  # whether redundant terms hide f in their rounding; format 4 lacks it
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +65,8 @@ class GaussNewton(Modelled):
     def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
         n, zero = vectors.dimension(x), jnp.zeros((), vectors.scalar_dtype(x))
         root = jnp.broadcast_to(zero, (damping.rows_of_factor(n, self.columns), n))
-        model = Model(root, jnp.broadcast_to(zero, (n,)), zero, zero, jnp.zeros((), bool), zero)
+        no = jnp.zeros((), bool)
+        model = Model(root, jnp.broadcast_to(zero, (n,)), zero, zero, no, zero, no)
         return super().blank(x, with_diagonal)._replace(memory=model)
 
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
@@ -73,34 +81,52 @@ class GaussNewton(Modelled):
         )
         if free is not None:
             jacobian = jnp.where(free[:, None], jacobian, 0)
-        (squares,), value = xla.reduce([jacobian * jacobian], axes=[1]), point.fun.astype(g.dtype)
+        value, eps = point.fun.astype(g.dtype), vectors.epsilon(point.x)
         residual = jnp.sqrt(jnp.abs(2 * value))
-
-        # At 0, the size is how far the unknown would have to go to explain the residuals alone.
-        is_unknown = (x == 0) & (squares > 0)
-        size = jnp.where(is_unknown, residual * lax.rsqrt(squares), x)
-        size = jnp.maximum(size, _FADING * old.size)
+        (squares,) = xla.reduce([jacobian * jacobian], axes=[1])
+        norms = jnp.sqrt(squares)
+        size = _size(x, residual / norms, old.size)
         size = size if len(size) <= _FEW else _pooled(size, squares)
         radius = _radius(old, arrival, layout.flatten(arrival.s) / jnp.where(size > 0, size, 1.0))
-        scaled = jacobian * lax.broadcast_in_dim(size, jacobian.shape, (0,))
-        t, lam, length = damping.within(scaled, size * g, radius)
-        root = t * lax.broadcast_in_dim(size, t.shape, (1,))
+        # In this unit of the residuals, no square leaves the range of a float.
+        unit = jnp.maximum(residual, vectors.largest(size * norms)) + float(jnp.finfo(g.dtype).tiny)
+        scaled = jacobian * lax.broadcast_in_dim(size / unit, jacobian.shape, (0,))
+        t, lam, length = damping.within(scaled, (size / unit) * (g / unit), radius)
+        root = t * lax.broadcast_in_dim(size / unit, t.shape, (1,))
 
-        whitened, eps = xla.times_vector(root, g), vectors.epsilon(point.x)
-        ghg, rounding = vectors.dot(whitened, whitened), eps**2 * vectors.dot(x * x, squares)
+        whitened, last_bits = xla.times_vector(root, g), eps * x * norms
+        ghg, rounding = vectors.dots((whitened, whitened), (last_bits, last_bits))
         is_undamped = lam == 0
         settled = is_undamped & (ghg <= _SETTLED[g.dtype.itemsize] * value + rounding)
         (used,) = xla.reduce([], [jnp.abs(t)], axes=[1])
         unresolved = (len(g) if free is None else free.sum(dtype=g.dtype)) - jnp.sign(used).sum()
         is_trusted = is_undamped & (unresolved == 0) & (ghg <= arrival.noise + rounding)
         probe = _CLEAR_OF_ROUNDING * jnp.sqrt(rounding) + eps ** (1 / 3) * residual
-        bend = jnp.where(is_undamped, 1.0, 1 - lam * length**2 / ghg)
-        model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0))
+        bend = jnp.where(is_undamped, 1.0, 1 - lam * (unit * length) ** 2 / ghg)
+        image = xla.times_matrix(layout.flatten(point.x), jacobian)
+        is_lost = (unresolved > 0) & _is_lost(value, vectors.dot(image, image), rounding, eps)
+        model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0), is_lost)
         return learned._replace(memory=model)
+
+    def is_lost(self, learned: Learned) -> Array:
+        return learned.memory.is_lost
 
     def reset(self, learned: Learned, entries: Tree) -> Learned:
         radius = jnp.maximum(learned.memory.radius, _FIRST_RADIUS)
         return learned._replace(memory=learned.memory._replace(radius=radius))
+
+
+def _size(x: Array, reach: Array, earlier: Array) -> Array:
+    """An unknown keeps the size that it has had, as far as its reach, so that it can cross 0."""
+    is_new = sizes.is_as_zero(jnp.maximum(x, earlier), reach) & jnp.isfinite(reach)
+    # A tiny amplitude makes its rate look negligible too. The shorter reach tells which is which.
+    most = jnp.min(jnp.where(is_new, reach * (reach / x) ** _SURE_OF_ZERO, jnp.inf))
+    return jnp.maximum(sizes.of(x, reach, jnp.where(is_new, most, earlier)), _FADING * earlier)
+
+
+def _is_lost(value: Array, fitted: Array, rounding: Array, eps: float) -> Array:
+    """Whether `f` is the rounding of terms that cancel to under half their digits in `‖Jx‖²`."""
+    return (value < _ALL_ROUNDING * rounding) & (rounding > eps * fitted) & (fitted > rounding)
 
 
 def _pooled(size: Array, squares: Array) -> Array:

@@ -76,6 +76,14 @@ class Preconditioner:
             return learned
         return learned._replace(diagonal=learned.diagonal._replace(overrides=jnp.zeros((), bool)))
 
+    def for_round(self, penalty: Any, size: Tree, scale: Array, may_end: Array) -> "Preconditioner":
+        """The preconditioner of an augmented Lagrangian with this penalty and these scales."""
+        return self
+
+    def change_of_rows(self, learned: Learned, x: Tree) -> Array | None:
+        """By how much the constraints change from `x` to the minimum of its model, if any."""
+        return None
+
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
         """The state at a new best point, before the descent moves there."""
         return learned
@@ -109,6 +117,10 @@ class Preconditioner:
     def knows_step(self, learned: Learned) -> Array:
         """Whether `−Hg` has the length of a Newton step."""
         return jnp.zeros((), bool)
+
+    def is_lost(self, learned: Learned) -> Array | bool:
+        """Whether it knows that rounding hides the minimum."""
+        return False
 
     def is_identity(self, learned: Learned) -> bool:
         """Whether `H` is `I`, and always will be."""
