@@ -55,7 +55,7 @@ def _constrained_blank(plan: Plan, rows: Rows, first: Any) -> ConstrainedState:
 def _constrained_pass(
     plan: Plan, rows: Rows, state: ConstrainedState, x: Any, trial: Any
 ) -> tuple[Any, ...]:
-    point = lagrangian.from_matrix(trial[0], trial[1], rounds.penalty_of(rows, state))
+    point = lagrangian.from_matrix(trial[0], trial[1], state.rounds.penalty(rows))
     state = running.published(plan, rows, rounds.one_pass(plan, rows, state, x, point))
     x = loop.trial_point(plan, state.descent)
     return state, x, plan.space.interior(x, state.descent.progress.off_boundary)

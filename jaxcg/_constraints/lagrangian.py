@@ -33,6 +33,7 @@ class Penalty(NamedTuple):
     upper: Array
     multipliers: Array  # λ
     weights: Array  # ρ
+    of_f: Array | int = 1  # the weight of f, which is 0 while the excess alone is minimised
 
     def around(self, c: Array) -> "Penalty":
         """As a function of the change from `c`."""
@@ -81,6 +82,9 @@ def from_matrix(point: Point, rows: tuple[Array, Array], penalty: Penalty) -> Po
 
 
 def _augmented(point: Point, terms: Terms, pulled: Tree, penalty: Penalty) -> Point:
-    value = point.fun + penalty.value(terms.c).astype(point.fun.dtype)
+    value = vectors.number(penalty.of_f, point.fun.dtype) * point.fun
+    value += penalty.value(terms.c).astype(point.fun.dtype)
     value = jnp.where((penalty.lower <= penalty.upper).all(), value, jnp.nan)
-    return Point(point.x, value, combine((1, point.g), (1, pulled)), terms)
+    return Point(
+        point.x, value, combine((penalty.of_f, point.g), (1, pulled)), terms, point.jacobian
+    )

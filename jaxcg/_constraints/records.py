@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints.lagrangian import Terms
+from jaxcg._constraints.lagrangian import Penalty, Terms
+from jaxcg._constraints.rows import Rows
 from jaxcg._descent.records import State
 
 
@@ -29,27 +30,30 @@ class Visit(NamedTuple):
 
 
 class Rounds(NamedTuple):
-    """What passes from one descent to the next."""
+    """What passes from one descent to the next. It steers the run, and has no say in a verdict."""
 
     multipliers: Array  # λ
     weights: Array  # ρ
     number: Array  # of this round; round 0 is a single evaluation, which sets the scales
-    size: Tree  # the largest of each unknown so far
-    scale: Array  # by how much f has changed with those sizes, at first
-    slope: Array  # the same after the last round; 0 after a stationary start
-    first_value: Array
+    size: Tree  # of each unknown
+    scale: Array  # the `slope` that the present model began with; 0 if there is none
+    slope: Array  # by how much f changes with those sizes
+    first_value: Array  # of f, in this round
     rows: Array  # by how much each row does
     rounding: Array  # of each row
-    tolerance: Array
+    tolerance: Array  # within which a round may take the rows as met
     error: Array  # the largest gap over its row's size, after the last round
     stuck: Array  # how many rounds in a row have not lowered it
-    retreats: Array  # how many have been given up, since they fell away from the constraints
+    retreats: Array  # how many times the run has begun again, under firmer penalties
     least: Visit  # the point of least violation
+    # These are None only as format 4 unpickles.
+    softenings: Any = None  # how many times the penalties have been too stiff
+    is_restoring: Any = None  # whether this round minimises the excess alone
 
-    @property
-    def has_guessed_scale(self) -> Array:
-        """Whether this is the first round after a start where `f` had no slope."""
-        return (self.number == 1) & (self.slope == 0)
+    def penalty(self, rows: Rows) -> Penalty:
+        """That of this round."""
+        of_f = (~self.is_restoring).astype(self.slope.dtype)
+        return Penalty(rows.lower, rows.upper, self.multipliers, self.weights, of_f)
 
 
 class ConstrainedState(NamedTuple):

@@ -9,20 +9,18 @@ from jax import Array
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING
-from jaxcg._base.vectors import Tree, dot, entrywise, largest
-from jaxcg._constraints import schedule
+from jaxcg._base.vectors import Tree, dot, largest
+from jaxcg._constraints import schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.records import ConstrainedState, History, Rounds, Visit
 from jaxcg._constraints.rows import Rows
-from jaxcg._constraints.structured import Structured
 from jaxcg._convergence import loop, resuming
 from jaxcg._descent import trials
-from jaxcg._descent.records import Plan, State
+from jaxcg._descent.records import Cancellation, Plan, State
 from jaxcg._problem.objective import Point
-from jaxcg._space.charts import box_of
 
 # A round ends once its descent has this share left of what the change of the multipliers is worth.
-# Each stuck round multiplies that by the second number, since it may have ended on a saddle.
+# Each stuck round multiplies that by the second number, in case it has ended too soon.
 _SOLVED_ENOUGH, _WHEN_STUCK = 0.01, 1e-3
 
 
@@ -30,14 +28,13 @@ def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> Constr
     """The state before any evaluation. `like` gives the types of one."""
     descent = loop.blank(plan, x0, like)
     zero, count, terms = descent.gnorm, descent.nit, descent.aux
-    zeros, x = jnp.zeros_like(terms.c), vectors.widen(descent.x)
+    zeros = jnp.zeros_like(terms.c)
     least = Visit(descent.x, terms._replace(jacobian=None), descent.stalls.value)
-    size = _first_size(plan, x)
     rounds = Rounds(
         multipliers=zeros,
-        weights=zeros + 1,
+        weights=zeros + float(jnp.finfo(zero.dtype).tiny),  # so that no far start overflows
         number=count,
-        size=size,
+        size=vectors.ones_like(descent.origin),
         scale=zero,
         slope=zero,
         first_value=zero,
@@ -48,6 +45,8 @@ def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> Constr
         stuck=count,
         retreats=count,
         least=least,
+        softenings=count,
+        is_restoring=count > 0,
     )
     column = jnp.zeros(history, zero.dtype)
     table = (
@@ -57,32 +56,20 @@ def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> Constr
     return ConstrainedState(*point, zero, count, count, descent.status, table, descent, rounds)
 
 
-def _first_size(plan: Plan, x: Tree) -> Tree:
-    """That of the start, or 1 at 0; but no more than the width of the box."""
-    size, box = (
-        entrywise(lambda v: jnp.where(v > 0, v, 1), plan.space.magnitude(x)),
-        box_of(plan.space),
-    )
-    if box is None:
-        return size
-    return entrywise(lambda v, a, b: jnp.where(b > a, jnp.minimum(v, b - a), v), size, *box.room(x))
-
-
-def penalty_of(rows: Rows, state: ConstrainedState) -> Penalty:
-    """The present round's."""
-    return Penalty(rows.lower, rows.upper, state.rounds.multipliers, state.rounds.weights)
-
-
-def _for_round(plan: Plan, rounds: Rounds, penalty: Penalty, holds: Array) -> Plan:
+def _for_round(plan: Plan, state: ConstrainedState, penalty: Penalty, holds: Array) -> Plan:
     """The plan of the present descent. It may end only where the constraints hold."""
-    if isinstance(plan.preconditioner, Structured):
-        own = {"penalty": penalty, "size": rounds.size, "scale": rounds.scale, "may_settle": holds}
-        plan = dataclasses.replace(
-            plan, preconditioner=dataclasses.replace(plan.preconditioner, **own)
-        )
+    rounds, may_end = state.rounds, holds | state.rounds.is_restoring
+    # The rounding of the rows reaches the Lagrangian through the multipliers.
+    noise = dot(jnp.abs(penalty.estimate(state.descent.aux.c)), rounds.rounding)
+    terms = penalty.of_f * rounds.slope + dot(jnp.abs(rounds.multipliers), rounds.rows)
+    model = plan.preconditioner.for_round(penalty, rounds.size, rounds.scale, may_end)
+    plan = dataclasses.replace(plan, preconditioner=model, cancellation=Cancellation(terms, noise))
     if plan.stopping.gtol is None:
         return plan
-    gtol = jnp.where(holds, vectors.number(plan.stopping.gtol, rounds.scale.dtype), 0)
+    gtol = vectors.number(plan.stopping.gtol, rounds.scale.dtype)
+    # A least excess is shown by a gradient that has all but vanished.
+    flat = vectors.epsilon(state.x) ** 0.5 * state.descent.progress.first_gnorm
+    gtol = jnp.where(rounds.is_restoring, flat, jnp.where(holds, gtol, 0))
     return dataclasses.replace(plan, stopping=dataclasses.replace(plan.stopping, gtol=gtol))
 
 
@@ -90,23 +77,16 @@ def one_pass(
     plan: Plan, rows: Rows, state: ConstrainedState, x: Tree, point: Point
 ) -> ConstrainedState:
     """The state after the augmented Lagrangian has been evaluated for the trial point `x`."""
-    penalty, before = penalty_of(rows, state), state.descent
-    inner = _for_round(
-        plan, state.rounds, penalty, schedule.holds(state.rounds, penalty.gap(point.aux.c))
-    )
-    descent = loop.one_pass(inner, _with_noise(before, state.rounds, penalty), x, point)
-    state = _recorded(state, descent, penalty)
+    penalty = state.rounds.penalty(rows)
+    inner = _for_round(plan, state, penalty, _holds(state.rounds, penalty, point.aux.c))
+    state = _recorded(state, loop.one_pass(inner, state.descent, x, point), penalty)
     return loops.when(
         _is_over(plan, state, penalty), lambda now: _after_round(plan, rows, now), state
     )
 
 
-def _with_noise(descent: State, rounds: Rounds, penalty: Penalty) -> State:
-    """The rounding of the rows reaches the Lagrangian through the multipliers."""
-    noise = dot(jnp.abs(penalty.estimate(descent.aux.c)), rounds.rounding)
-    return descent._replace(
-        stalls=descent.stalls._replace(noise=jnp.fmax(descent.stalls.noise, noise))
-    )
+def _holds(rounds: Rounds, penalty: Penalty, c: Array) -> Array:
+    return (verdict.missed(penalty, c, penalty.estimate(c)) <= rounds.tolerance).all()
 
 
 def _recorded(state: ConstrainedState, descent: State, penalty: Penalty) -> ConstrainedState:
@@ -141,31 +121,24 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     has_stepped = (descent.nit > 0) & (descent.search.trials == 0)
     is_enough = has_stepped & (left <= share * dot(gap, rounds.weights * gap))
     has_stalled = loop.is_checking(descent) | (descent.stalls.fruitless > 0)
-    # But a run that is stuck may be on a saddle of the violation, which only the check can leave.
-    is_early = jnp.where(has_stalled, rounds.stuck < schedule.MOST_STUCK - 1, is_enough)
-    is_early &= ~schedule.holds(rounds, gap)
-    has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c))
-    return descent.done | (rounds.number == 0) | is_early | has_run_away
+    holds = _holds(rounds, penalty, descent.aux.c)
+    is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
+    # A descent that falls without end is left to get far enough to show that.
+    has_grown = schedule.has_grown(plan, rounds, descent) & ~verdict.is_bottomless(descent.aux.fun)
+    is_outdated = has_stepped & (has_grown | schedule.crawls(plan, rounds, descent))
+    has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c)).any()
+    return descent.done | (rounds.number == 0) | is_early | is_outdated | has_run_away
 
 
 def _after_round(plan: Plan, rows: Rows, state: ConstrainedState) -> ConstrainedState:
     """The state with a status, or at the start of the next round."""
     descent, least = state.descent, state.rounds.least
-    new, status = schedule.after(plan, rows, state.rounds, descent)
+    new, status, returns, forgets = schedule.after(plan, rows, state.rounds, descent)
 
     def next_round(now: ConstrainedState) -> ConstrainedState:
-        retreats = new.retreats > state.rounds.retreats
         back = descent._replace(x=least.x, aux=least.terms._replace(jacobian=descent.aux.jacobian))
-        # A model that was made before f had a scale is of no use.
-        forgets = retreats | (state.rounds.scale == 0) | state.rounds.has_guessed_scale
-        start = restarted(plan, optax.tree.where(retreats, back, descent), forgets)
-        # The descent judges noise, and whether x has escaped, by the whole run.
-        fallen = jnp.abs(start.aux.fun.astype(new.scale.dtype) - new.first_value)
-        progress = start.progress._replace(
-            first_value=new.scale + fallen + dot(jnp.abs(new.multipliers), new.rows),
-            first_square=descent.progress.first_square,
-        )
-        return now._replace(descent=start._replace(progress=progress), rounds=new)
+        start = restarted(plan, optax.tree.where(returns, back, descent), forgets)
+        return now._replace(descent=start, rounds=new)
 
     return loops.when(status == RUNNING, next_round, state._replace(status=status))
 

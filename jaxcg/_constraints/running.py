@@ -4,13 +4,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import batches, loops, vectors, xla
+from jaxcg._base import batches, loops, vectors
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints import lagrangian, rounds
+from jaxcg._constraints import lagrangian, multipliers, rounds
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
-from jaxcg._constraints.structured import Structured
 from jaxcg._convergence import loop, resuming
 from jaxcg._convergence.running import Pause, Refresh
 from jaxcg._descent.records import Plan
@@ -18,6 +17,8 @@ from jaxcg._problem.objective import Objective, Point
 from jaxcg._problem.traced import jaxprs_in
 from jaxcg._wolfe.search import largest_float
 
+# A row may miss by this many times the tolerance that its round has aimed at.
+_NOISIER = 100
 Carry = tuple[ConstrainedState, Array | None]  # the second part is whether it is still in doubt
 
 
@@ -55,7 +56,7 @@ def _run(
         if in_doubt is not None:
             x = optax.tree.where(in_doubt, vectors.widen(now.descent.x), x)
         inside = plan.space.interior(x, now.descent.progress.off_boundary)
-        return x, lagrangian.evaluate(objective, rows, rounds.penalty_of(rows, now), inside)
+        return x, lagrangian.evaluate(objective, rows, now.rounds.penalty(rows), inside)
 
     def absorb(carry: Carry, evaluated: tuple[Tree, Point]) -> Carry:
         now, in_doubt = carry
@@ -83,37 +84,31 @@ def published(plan: Plan, rows: Rows, state: ConstrainedState) -> ConstrainedSta
     by_iterations = state.nit >= plan.stopping.maxiter
     limit = jnp.where(by_iterations, code(Status.MAX_ITERATIONS), code(Status.MAX_EVALUATIONS))
     status = jnp.where(state.done | _is_within_limits(plan, state), state.status, limit)
-    x, terms = reported(state)
+    x, terms = state.descent.x, state.descent.aux
     return state._replace(
         x=x,
         fun=terms.fun,
         jac=vectors.cast_like(optax.tree.conj(terms.g), x),
         aux=terms.aux,
-        violation=vectors.largest(rounds.penalty_of(rows, state).excess(terms.c)),
+        violation=vectors.largest(state.rounds.penalty(rows).excess(terms.c)),
         status=status,
     )
 
 
-def reported(state: ConstrainedState) -> tuple[Tree, lagrangian.Terms]:
-    """The point of the descent; or that of least violation, if none is feasible."""
-    own = state.descent.x, state.descent.aux._replace(jacobian=None)
-    return optax.tree.where(state.status == code(Status.INFEASIBLE), state.rounds.least[:2], own)
-
-
-def multipliers(plan: Plan, rows: Rows, state: ConstrainedState) -> Array:
+def final_multipliers(plan: Plan, rows: Rows, state: ConstrainedState) -> Array:
     """Those of the reported point. An infeasible one has none, and gets each row's excess."""
-    penalty, c = rounds.penalty_of(rows, state), reported(state)[1].c
-    between = state.descent.nfev == 0  # the estimate has just become λ
+    own, descent = state.rounds, state.descent
+    penalty, c = own.penalty(rows), descent.aux.c
+    between = descent.nfev == 0  # the estimate has just become λ
     mu = jnp.where(between, penalty.multipliers, penalty.estimate(c))
-    # A large penalty magnifies the rounding of the rows, which the model's step takes out again.
-    # But a gtol was met under the plain estimate.
-    if isinstance(plan.preconditioner, Structured) and plan.stopping.gtol is None:
-        model = state.descent.learned.memory
-        moved = vectors.largest(vectors.subtract(model.x, vectors.widen(state.descent.x)))
-        is_solution = (state.status == code(Status.CONVERGED)) & (moved == 0)
-        at_minimum = penalty.around(c).estimate(xla.times_matrix(model.d, model.jacobian))
-        mu = jnp.where(is_solution, at_minimum, mu)
-    excess = jnp.where(jnp.abs(penalty.excess(c)) > state.rounds.rounding, penalty.excess(c), 0)
+    if plan.stopping.gtol is None:  # a gtol was met under the plain estimate
+        better = multipliers.estimated(plan, penalty, descent, _NOISIER * own.tolerance)
+        if descent.aux.jacobian is None:
+            better = multipliers.fitted(
+                plan, rows, descent, (better, jnp.sign(better)), (own.size, own.rows)
+            )
+        mu = jnp.where(state.status == code(Status.CONVERGED), better, mu)
+    excess = jnp.where(jnp.abs(penalty.excess(c)) > own.tolerance, penalty.excess(c), 0)
     return jnp.where(state.status == code(Status.INFEASIBLE), excess, mu)
 
 
@@ -160,6 +155,7 @@ def _warm_start(plan: Plan, state: ConstrainedState) -> ConstrainedState:
     has_failed = state.done & (state.status != code(Status.CONVERGED))
     least = old.least._replace(violation=jnp.full_like(old.error, largest_float(old.error)))
     new = old._replace(number=count, stuck=count, retreats=count, least=least)
+    new = new._replace(softenings=count, is_restoring=count > 0)
     new = new._replace(multipliers=jnp.where(has_failed, 0, old.multipliers))
     descent = rounds.restarted(plan, state.descent, has_failed)
     return state._replace(nit=count, nfev=count, status=descent.status, descent=descent, rounds=new)

@@ -1,33 +1,147 @@
-"""The size of each row: how much it changes as the unknowns move by their own sizes."""
+"""The scales of a constrained problem at a point: those of its unknowns, of `f` and of its rows."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxcg._base import vectors, xla
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, entrywise
-from jaxcg._constraints.lagrangian import Terms
+from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.rows import Rows
+from jaxcg._descent.trials import usable
+from jaxcg._problem.objective import Point
+from jaxcg._space import sizes
+from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
 
 # Without a Jacobian, its products with random vectors give the norms of its rows. The more rows
 # there are, the more products it takes for none to come out near 0 by chance.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 16
+# When all unknowns shrink together, their sizes follow within this factor.
+_LAG = 10
+# A row has other terms if all of them are this many times an unknown's.
+_AMONG_OTHERS = 3
 
 
-def of_rows(space: Space, rows: Rows, terms: Terms, x: Tree, size: Tree) -> tuple[Array, Array]:
-    """Their sizes, and those of their terms, which set their rounding."""
-    if terms.jacobian is not None:
-        layout, jacobian = Flattener(x), _finite(terms.jacobian)
-        norms = jnp.sqrt(xla.times_matrix(layout.flatten(size) ** 2, jacobian**2))
-        return norms, jnp.abs(terms.c) + xla.times_matrix(jnp.abs(layout.flatten(x)), jacobian)
-    norms, curvatures = _sampled(space, rows, x, size)
+class Local(NamedTuple):
+    """The scales that depend on the point alone. A verdict may rest only on these."""
+
+    of_f: Array  # the size of the terms of f
+    terms: Array  # that of each row's
+    zero: Array  # the same, for unknowns that are just large enough to count
+
+
+class Steering(NamedTuple):
+    """The scales that choose the penalties and the steps. They depend on earlier sizes too."""
+
+    size: Tree
+    slope: Array  # by how much f changes as the unknowns move by their sizes
+    rows: Array  # by how much each row does, with its excess
+    extent: Array  # the largest unknown, in units of its earlier size
+
+
+def measured(
+    space: Space, rows: Rows, x: Tree, terms: Terms, earlier: Tree, is_start: Array
+) -> tuple[Local, Steering]:
+    """Those at `x`, where the unknowns have had these `earlier` sizes unless it `is_start`."""
+    value, eps = space.magnitude(x), vectors.epsilon(x)
+    g = space.gradient(x, Point(x, terms.fun, terms.g, None), one_sided=True)
+    g = entrywise(_finite, g)
+    fun = jnp.abs(terms.fun).astype(terms.c.dtype)
+    of_f = fun + vectors.dot(g, value)
+    # Where the terms of f vanish, so does every reach in it. Then the other unknowns give a floor.
+    floor = eps + eps**0.5 * jnp.minimum(vectors.largest(value), 1)
+    in_rows = _reach_in_rows(rows, terms, x, value)
+    reach = entrywise(_reach, g, in_rows, scalars=[of_f, floor])
+
+    least = vectors.combine((sizes.NEGLIGIBLE, reach))
+    extent = vectors.largest(
+        entrywise(lambda *v: jnp.maximum(*v[:2]) / v[2], value, least, earlier)
+    )
+    most = vectors.combine((jnp.minimum(_LAG * extent, 1), earlier))
+    first = entrywise(sizes.at_start, value, reach, _widths(space, x))
+    size = optax.tree.where(is_start, first, entrywise(sizes.of, value, reach, most))
+    size = entrywise(
+        lambda size, least, in_rows: jnp.where(
+            jnp.isfinite(in_rows) | (size == 0), jnp.maximum(size, least), size
+        ),
+        size,
+        least,
+        in_rows,
+    )
+
+    slope = vectors.norm(entrywise(jnp.multiply, g, size))
+    if terms.jacobian is None:  # then it is that of a typical unknown
+        slope /= jnp.sqrt(vectors.count(x, slope.dtype))
+    of_rows = _by_products if terms.jacobian is None else _by_jacobian
+    changes, row_terms, zero = of_rows(space, rows, terms, x, (size, value, least))
+    excess = jnp.abs(terms.c - jnp.clip(terms.c, rows.lower, rows.upper))
+    changes = usable(changes + jnp.where(is_start, to_limit(rows, terms.c), excess), 1.0)
+    local = Local(of_f, jnp.abs(terms.c) + excess + row_terms, zero)
+    return local, Steering(size, usable(slope + eps**0.5 * fun, 0.0), changes, extent)
+
+
+def _reach(g: Array, in_rows: Array, of_f: Array, floor: Array) -> Array:
+    """That in `f`. It is vast where the slope is 0, so the rows limit it, or else 1 does."""
+    is_known = jnp.isfinite(in_rows)
+    least = jnp.where(is_known, sizes.NEGLIGIBLE * in_rows, floor)
+    return jnp.maximum(jnp.fmin(of_f / g, jnp.where(is_known, in_rows, 1)), least)
+
+
+def _reach_in_rows(rows: Rows, terms: Terms, x: Tree, value: Tree) -> Tree:
+    """The least reach in any row that has other terms than the unknown's own, or else infinity."""
+    if terms.jacobian is None:
+        return entrywise(lambda v: v + jnp.inf, value)
+    layout, jacobian = Flattener(x), _finite(terms.jacobian)
+    value, excess = layout.flatten(value), terms.c - jnp.clip(terms.c, rows.lower, rows.upper)
+    reach = (xla.times_matrix(value, jacobian) + jnp.abs(excess))[None] / jacobian
+    reach = jnp.min(jnp.where(reach > _AMONG_OTHERS * value[:, None], reach, jnp.inf), axis=1)
+    # One that dwarfs every unknown comes from a derivative that happens to vanish.
+    is_credible = sizes.NEGLIGIBLE * reach < jnp.maximum(vectors.largest(value), 1)
+    return layout.restore(jnp.where(is_credible, reach, jnp.inf))
+
+
+def _widths(space: Space, x: Tree) -> Tree:
+    """The most that is guessed for a size: the width of the box."""
+    if (box := box_of(space)) is None:
+        return vectors.combine((jnp.inf, vectors.ones_like(x)))
+    return entrywise(lambda a, b: jnp.where(b > a, b - a, jnp.inf), *box.room(x))
+
+
+def to_limit(rows: Rows | Penalty, c: Array) -> Array:
+    """How far each row is from its nearer limit; 0 if it has none."""
+    distance = jnp.minimum(jnp.abs(c - rows.lower), jnp.abs(c - rows.upper))
+    return _finite(distance)
+
+
+def _by_jacobian(
+    space: Space, rows: Rows, terms: Terms, x: Tree, moves: tuple[Tree, Tree, Tree]
+) -> tuple[Array, Array, Array]:
+    """The change of each row over the first move, and the sum of its terms over each other."""
+    assert terms.jacobian is not None
+    size, value, least = map(Flattener(x).flatten, moves)
+    jacobian = _finite(terms.jacobian)
+    total = xla.times_matrix(size, jacobian)
+    shares = size[:, None] * jacobian / usable(total, 1.0)[None]  # whose squares stay in range
+    norms = total * jnp.sqrt(jnp.sum(shares**2, axis=0))
+    return norms, xla.times_matrix(value, jacobian), xla.times_matrix(least, jacobian)
+
+
+def _by_products(
+    space: Space, rows: Rows, terms: Terms, x: Tree, moves: tuple[Tree, Tree, Tree]
+) -> tuple[Array, Array, Array]:
+    """The same, estimated."""
+    stacked = jax.tree.map(lambda *v: jnp.stack(v), *moves)
+    norms, curvatures = jax.lax.map(functools.partial(_sampled, space, rows, x), stacked)
     # A row such as the length of a short link is linear only over a small part of that move. A
     # descent that has no Jacobian and strays beyond it does not find its way back.
-    to_limit = jnp.minimum(jnp.abs(terms.c - rows.lower), jnp.abs(terms.c - rows.upper))
-    linear = norms * (norms / curvatures) + to_limit
-    return jnp.fmin(norms, linear), jnp.abs(terms.c) + _finite(rows.push(x, x)) + norms
+    linear = norms[0] * (norms[0] / curvatures[0]) + to_limit(rows, terms.c)
+    return jnp.fmin(norms[0], linear), _finite(rows.push(x, x)) + norms[1], norms[2]
 
 
 def _sampled(space: Space, rows: Rows, x: Tree, size: Tree) -> tuple[Array, Array]:

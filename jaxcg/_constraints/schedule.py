@@ -1,27 +1,27 @@
-"""After a round: the new multipliers and penalties, or the status of the run.
+"""After a round: measure its last point, classify how it went, and update for the next."""
 
-No rule here depends on the units of `f`, of a row, or of an unknown that does not start at 0.
-"""
+import enum
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING, Status, code
-from jaxcg._base.vectors import Tree, dot, entrywise, largest
-from jaxcg._constraints import sizes
-from jaxcg._constraints.lagrangian import Penalty, Terms
+from jaxcg._base.vectors import entrywise, largest
+from jaxcg._constraints import multipliers, scales, verdict
 from jaxcg._constraints.records import Rounds
 from jaxcg._constraints.rows import Rows
-from jaxcg._convergence import stalls
-from jaxcg._descent import restarts, tolerances, trials
+from jaxcg._constraints.verdict import Last
 from jaxcg._descent.records import Plan, State
-from jaxcg._problem.objective import Point
+from jaxcg._descent.trials import usable
 
-# At first, missing a row by its own size costs this many times what f changes by.
-_FIRST_WEIGHT = 10.0
+# Under the natural penalty, missing a row by its size costs this many times what f changes by.
+_NATURAL = 10.0
 # Unless the error falls by this factor in a round, the penalties grow by it. A descent without the
 # Jacobian suffers from large ones, and asks only for the second factor.
 _GROWTH, _ENOUGH_WITHOUT_JACOBIAN = 10.0, 2.0
@@ -30,148 +30,287 @@ _AT_FAULT = 0.03
 # A round is stuck if the error stays above this share of the last, unless the slope of f has grown
 # by the second factor: then the penalty is still too small, and f is giving way.
 _PROGRESS, _GIVES_WAY = 0.9, 2.0
-# So many stuck rounds show that a run is infeasible, once the penalty outweighs f by 1/√ε.
-MOST_STUCK = 3
-# A round that misses a row by this many times its size is given up, and the penalties grow by the
-# second factor. After so many times, f is unbounded.
-_RUNAWAY, _AFTER_RUNAWAY, _MOST_RETREATS = 1e3, 100.0, 6
-# A run that is stuck goes back to a point with this share of its violation, at most so many times.
-_NEARER, _MOST_RETURNS = 0.5, 2
+# After so many stuck rounds the rows count as noisy, and after the second number as out of reach.
+_NOISY, _OUT_OF_REACH = 2, 4
+# A change by this factor is one of scale, after which penalties, multipliers and models are void.
+_OTHER_SCALE = 1e3
+# Penalties rise by this factor after a retreat, and fall by it when they have been too stiff.
+_FIRMER = 100.0
+# A run retreats, and softens its penalties, at most so many times.
+_MOST_RETREATS, _MOST_SOFTENINGS = 6, 6
+# A descent with a model crawls if it takes so many iterations more than it has unknowns.
+_CRAWLING = 20
 # A round may need no new point, so no other limit is sure to end a run.
 _MOST_ROUNDS = 1000
-# A row holds to within this share of its terms, or so many roundings of them. Where the terms tend
-# to 0, its tolerance follows by the last factor in each round.
-_CLOSE, _ROUNDINGS, _FADING = 1e-11, 4, 0.3
-# Stuck rounds show that the rows are noisier than that, but by no more than √ε, or this share.
-_MOST_NOISE = 2e-5
+# While the excess alone is minimised, a model starts with this curvature, which only damps it.
+_DAMPING = 1e-4
 
 
-def holds(rounds: Rounds, gap: Array) -> Array:
-    """Whether every row holds to its noise, and is on its limit unless its multiplier is 0."""
-    eps = float(jnp.finfo(gap.dtype).eps)
-    most = min(eps**0.5, _MOST_NOISE) / _close(eps)
-    noisier = jnp.minimum(_GROWTH ** rounds.stuck.astype(gap.dtype), most)
-    return (jnp.abs(gap) <= noisier * rounds.tolerance).all()
+class Kind(enum.IntEnum):
+    """How a round has gone. The first that applies counts."""
+
+    START = 0  # it was a single evaluation
+    RESTORED = 1  # it has minimised the excess, to 0
+    RESTORING = 2  # it has not got there
+    OUT_OF_REACH = 3  # larger penalties bring the rows no nearer
+    RUNAWAY = 4  # f has pulled it far from the rows
+    RESCALED = 5  # it has moved to another scale
+    STIFF = 6  # the penalties have held it up
+    ORDINARY = 7
 
 
-def _close(eps: float) -> float:
-    return max(_CLOSE, _ROUNDINGS * eps)
+class Measure(NamedTuple):
+    """What is known at the end of a round."""
+
+    last: Last
+    gap: Array  # in the rows' sizes at the start of the round
+    is_met: Array  # whether the rows hold as closely as the run aims to have them
+    is_slow: Array
+    is_stuck: Array
+    has_crawled: Array
+
+
+class Next(NamedTuple):
+    """What follows a round."""
+
+    rounds: Rounds
+    status: Array
+    returns: Array  # whether the next one starts from the point of least violation
+    forgets: Array  # whether its preconditioner starts afresh
+
+
+def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Next:
+    """The next round, or the status of the run."""
+    now = measure(plan, rows, old, descent)
+    kind = classify(old, now)
+    new = update(old, now, kind)
+    proved = verdict.status(now.last)
+    # A point that passes may still be improved: its rows met closely, or its excess least.
+    can_improve = jnp.where(old.is_restoring, new.stuck > old.stuck, ~now.is_met)
+    is_final = ~(can_improve | _is(kind, Kind.START, Kind.RESCALED))
+    status = jnp.where(is_final | (proved == code(Status.UNBOUNDED)), proved, np.int32(RUNNING))
+    status = jnp.where(status == RUNNING, _failure(old, new, now, kind), status)
+
+    violation = largest(now.last.penalty.excess(now.last.c))
+    was_nearer = (2 * old.least.violation < violation) & (largest(now.gap) > 1 / _OTHER_SCALE)
+    returns = _is(kind, Kind.RUNAWAY) | (_is(kind, Kind.OUT_OF_REACH) & was_nearer)
+    return Next(new, status, returns, new.scale != old.scale)
+
+
+def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
+    """At the point of a descent."""
+    penalty, terms, x = old.penalty(rows), descent.aux, vectors.widen(descent.x)
+    local, steering = scales.measured(plan.space, rows, x, terms, old.size, old.number == 0)
+    allowed = verdict.tolerance(local, verdict.shares(terms.c.dtype)[1])
+    mu = multipliers.estimated(plan, penalty, descent, allowed)
+    is_cold = (old.number == 0) & ~old.is_restoring & (old.multipliers == 0).all()
+    start = functools.partial(multipliers.at_start, plan, rows, descent, steering, allowed)
+    mu = loops.when(is_cold, lambda _: start(), mu)
+    grown = has_grown(plan, old, descent)
+    last = Last(terms.fun, terms.c, mu, penalty, local, steering, descent.status, grown)
+
+    gap, is_later = jnp.abs(penalty.gap(terms.c)) / old.rows, old.number > 1
+    is_met = (verdict.missed(penalty, terms.c, mu) <= _tolerance(last, old.stuck)).all()
+    enough = _GROWTH if plan.preconditioner.has_model else _ENOUGH_WITHOUT_JACOBIAN
+    is_slow = is_later & (enough * largest(gap) > old.error) & ~is_met
+    is_stuck = (largest(gap) > _PROGRESS * old.error) & (steering.slope < _GIVES_WAY * old.slope)
+    return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(plan, old, descent))
+
+
+def classify(old: Rounds, now: Measure) -> Array:
+    """The `Kind` of the round."""
+    last = now.last
+    has_arrived = (last.status != RUNNING) & ~verdict.is_violated(last)
+    excess = last.penalty.excess(last.c)
+    plunges = verdict.is_bottomless(last.fun) & (last.status == code(Status.UNBOUNDED))
+    is_far = (_OTHER_SCALE * jnp.abs(excess) > last.scales.terms) & has_run_away(old, excess)
+    has_failed = (last.status != RUNNING) & (last.status != code(Status.CONVERGED))
+    is_too_stiff = (last.penalty.weights > verdict.stiffest(last)).any()
+    has_shrunk = _OTHER_SCALE * now.last.steering.extent < 1
+    is_outdated = ~_is_same_scale(last.steering.slope, old.scale) & (last.steering.slope > 0)
+    is_outdated &= _OTHER_SCALE * largest(now.gap) > 1
+    kinds = {
+        Kind.START: old.number == 0,
+        Kind.RESTORED: old.is_restoring & (verdict.is_feasible(last) | has_arrived),
+        Kind.RESTORING: old.is_restoring,
+        Kind.OUT_OF_REACH: ~now.is_met
+        & ((now.is_stuck & (old.stuck + 1 >= _OUT_OF_REACH)) | (plunges & ~is_far.any())),
+        Kind.RUNAWAY: is_far.any(),
+        Kind.RESCALED: last.has_grown | has_shrunk | (now.is_slow & is_outdated),
+        Kind.STIFF: now.has_crawled | (now.is_met & (has_failed | is_too_stiff)),
+    }
+    return jnp.select([*kinds.values()], [*map(np.int32, kinds)], np.int32(Kind.ORDINARY))
+
+
+def update(old: Rounds, now: Measure, kind: Array) -> Rounds:
+    """What the next round starts from."""
+    last, steering = now.last, now.last.steering
+    eps = float(jnp.finfo(last.c.dtype).eps)
+    # Where f is 0 and has no slope, its scale is a guess, which the next round corrects.
+    slope = usable(steering.slope, jnp.where(old.number == 0, 1.0, old.slope))
+    measured = old._replace(
+        number=old.number + 1,
+        size=steering.size,
+        slope=slope,
+        rows=steering.rows,
+        rounding=verdict.ROUNDINGS * eps * last.scales.terms,
+        error=largest(last.penalty.gap(last.c) / steering.rows),
+    )
+    updates = {
+        Kind.START: _started(old, measured, now),
+        Kind.RESTORED: _retreated(old._replace(weights=0 * old.weights), restores=False),
+        Kind.RESTORING: _restoring(old, measured, now),
+        Kind.OUT_OF_REACH: _retreated(old, restores=True)._replace(retreats=old.retreats),
+        Kind.RUNAWAY: _retreated(old._replace(weights=_against_runaway(old, now)), restores=False),
+        Kind.RESCALED: _afresh(measured)._replace(multipliers=0 * old.multipliers),
+        Kind.STIFF: _softened(measured, now),
+        Kind.ORDINARY: _ordinary(old, measured, now),
+    }
+    new = jax.tree.map(lambda *v: _select(kind, v), *(updates[k] for k in Kind))
+    stuck = jnp.where(new.is_restoring, _NOISY, new.stuck)
+    first_value = last.fun.astype(slope.dtype)
+    return new._replace(tolerance=_tolerance(last, stuck), first_value=first_value)
 
 
 def has_run_away(rounds: Rounds, excess: Array) -> Array:
-    """Whether the descent has left the constraints far behind."""
-    return largest(excess / rounds.rows) > _RUNAWAY
+    """For each row, whether the descent has left it far behind."""
+    return jnp.abs(excess) > _OTHER_SCALE * rounds.rows
 
 
-def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> tuple[Rounds, Array]:
-    """What the next round starts from, and the status."""
-    penalty, terms = Penalty(rows.lower, rows.upper, old.multipliers, old.weights), descent.aux
-    gap, excess, is_first = penalty.gap(terms.c), penalty.excess(terms.c), old.number == 0
-    new, value = _measured(plan, rows, old, descent, excess), terms.fun.astype(gap.dtype)
-    # At a stationary start the scale of f is a guess, so the first round only serves to measure it.
-    measured, guess = new.slope, trials.usable(jnp.abs(value), 1.0)
-    was_guessed = old.has_guessed_scale & (measured > 0)
-    new = new._replace(slope=trials.usable(measured, guess), error=largest(gap / new.rows))
-    is_met, natural = holds(new, gap), _FIRST_WEIGHT * new.slope / new.rows / new.rows
-    first = new._replace(weights=natural, scale=new.slope, slope=measured, first_value=value)
-    first = first._replace(error=jnp.where(is_first, new.error, 1))
-    later = _updated(plan, old, new, gap, is_met)._replace(multipliers=penalty.estimate(terms.c))
-
-    eps, fallen = vectors.epsilon(descent.x), old.first_value - value
-    span = new.slope + jnp.abs(fallen)
-    outweighs = descent.done & (eps**0.5 * dot(later.multipliers, excess) > span)
-    is_exhausted = eps**1.25 * largest(old.weights * new.rows * new.rows) > span
-    gives_up = (later.stuck >= MOST_STUCK) & (outweighs | is_exhausted)
-    is_infeasible = gives_up & (outweighs | (largest(excess / new.rows) > eps ** (1 / 3)))
-    is_unbounded = descent.status == code(Status.UNBOUNDED)
-    retreats, again = _retreat(old, natural, excess, is_unbounded, is_infeasible)
-    later = optax.tree.where(retreats, again, optax.tree.where(was_guessed, first, later))
-    new = optax.tree.where(is_first, first, later)
-
-    is_unusable = descent.status == code(Status.NONFINITE_START)
-    ends = gives_up | (is_met & descent.done)
-    verdicts = [
-        (is_first, jnp.where(is_unusable, descent.status, np.int32(RUNNING))),
-        (is_unusable | (old.number >= _MOST_ROUNDS), code(Status.PRECISION_LIMIT)),
-        ((is_unbounded & is_met) | (new.retreats > _MOST_RETREATS), code(Status.UNBOUNDED)),
-        (retreats | was_guessed, np.int32(RUNNING)),
-        (is_infeasible, code(Status.INFEASIBLE)),
-        (ends & _has_escaped(plan, old, descent, fallen), stalls.far_away(value)),
-        (ends, jnp.where(is_met & descent.done, descent.status, code(Status.PRECISION_LIMIT))),
-    ]
-    conditions, statuses = zip(*verdicts, strict=True)
-    return new._replace(number=old.number + 1), jnp.select(conditions, statuses, np.int32(RUNNING))
+def has_grown(plan: Plan, rounds: Rounds, descent: State) -> Array:
+    """Whether an unknown has outgrown its size."""
+    value = plan.space.magnitude(vectors.widen(descent.x))
+    return largest(entrywise(jnp.divide, value, rounds.size)) > _OTHER_SCALE
 
 
-def _updated(plan: Plan, old: Rounds, new: Rounds, gap: Array, is_met: Array) -> Rounds:
-    """With larger penalties for the rows that come too slowly to their limits."""
-    before = jnp.where(old.number > 1, old.error, jnp.inf)
-    enough = _GROWTH if plan.preconditioner.has_model else _ENOUGH_WITHOUT_JACOBIAN
-    is_at_fault = jnp.abs(gap) / new.rows > _AT_FAULT * new.error
-    grows = (enough * new.error > before) & is_at_fault & ~is_met
-    is_stuck = (new.error > _PROGRESS * before) & (new.slope < _GIVES_WAY * old.slope)
-    weights = jnp.where(grows, _GROWTH * old.weights, old.weights)
-    return new._replace(weights=weights, stuck=jnp.where(is_stuck, old.stuck + 1, 0))
+def crawls(plan: Plan, rounds: Rounds, descent: State) -> Array:
+    """Whether the descent is as slow as one that a stiff penalty keeps to a curved row."""
+    is_long = descent.nit - _CRAWLING > vectors.count(descent.x, jnp.int32)
+    may_soften = (2 * rounds.softenings < _MOST_SOFTENINGS) & ~rounds.is_restoring
+    return is_long & may_soften & ~descent.done & plan.preconditioner.has_model
 
 
-def _retreat(
-    old: Rounds, natural: Array, excess: Array, is_unbounded: Array, is_infeasible: Array
-) -> tuple[Array, Rounds]:
-    """Whether to go back to the point of least violation, and with what.
+def _natural(rounds: Rounds) -> Array:
+    """The penalties that suit these scales."""
+    firmness = _NATURAL * _FIRMER ** rounds.retreats.astype(rounds.slope.dtype)
+    return firmness * (rounds.slope / rounds.rows) / rounds.rows
 
-    A weak penalty may have let `f` fall without end, or into a hollow of the violation. And rows
-    that conflict need one penalty, or the violation is not the least in the user's units.
-    """
-    again = old._replace(weights=_AFTER_RUNAWAY * old.weights, retreats=old.retreats + 1)
-    firmer = natural * _AFTER_RUNAWAY ** (2 * again.retreats).astype(natural.dtype)
-    was_nearer = (old.least.violation < _NEARER * largest(excess)) & (old.retreats < _MOST_RETURNS)
-    is_missed = jnp.abs(excess) > _AT_FAULT * largest(excess)
-    heaviest = largest(jnp.where(is_missed, old.weights, 0))
-    is_uneven = (is_missed & (old.weights < heaviest)).any() & (old.retreats <= _MOST_RETURNS)
-    afresh = again._replace(
-        weights=jnp.where(was_nearer, firmer, jnp.where(is_missed, heaviest, old.weights)),
-        multipliers=jnp.zeros_like(excess),
-        stuck=jnp.zeros_like(old.stuck),
-        error=jnp.ones_like(old.error),
+
+def _afresh(new: Rounds) -> Rounds:
+    """With the penalties and the first model of its scales."""
+    weights = jnp.where(new.is_restoring, 1 / new.rows / new.rows, _natural(new))
+    scale = jnp.where(new.is_restoring, _DAMPING, new.slope)
+    return new._replace(
+        weights=weights, scale=scale, number=0 * new.number + 1, stuck=0 * new.stuck
     )
-    returns = is_infeasible & (was_nearer | is_uneven)
-    retreats = returns | is_unbounded | has_run_away(old, excess)
-    return retreats, optax.tree.where(returns, afresh, again)
 
 
-def _has_escaped(plan: Plan, rounds: Rounds, descent: State, fallen: Array) -> Array:
-    """The descent's own test, against the fall of `f` over all rounds."""
-    if plan.stopping.gtol is not None:
-        return jnp.zeros((), bool)
-    span = jnp.abs(fallen) + jnp.abs(rounds.first_value - fallen) + rounds.scale
-    x, g = restarts.best_point(plan, descent)
-    tol = tolerances.of(plan, descent)._replace(span=span)
-    return (fallen > 0) & stalls.has_escaped(plan, descent, tol, x, plan.space.reduced(x, g))
+def _started(old: Rounds, measured: Rounds, now: Measure) -> Rounds:
+    """A warm start keeps its model, and a retreat its penalties."""
+    new, extent = _afresh(measured), now.last.steering.extent
+    is_alike = (extent < _OTHER_SCALE) & (_OTHER_SCALE * extent > 1) & (old.scale > 0)
+    is_alike &= _is_same_scale(old.scale, new.scale)
+    least = jnp.where((old.retreats > 0) & ~old.is_restoring, old.weights, 0)
+    scale = jnp.where(is_alike, old.scale, new.scale)
+    mu = jnp.where(
+        (old.multipliers == 0).all() & ~old.is_restoring, now.last.multipliers, old.multipliers
+    )
+    return new._replace(multipliers=mu, weights=jnp.maximum(new.weights, least), scale=scale)
 
 
-def _measured(plan: Plan, rows: Rows, old: Rounds, descent: State, excess: Array) -> Rounds:
-    """With the sizes at the end of this round."""
-    terms, x, eps = descent.aux, vectors.widen(descent.x), vectors.epsilon(descent.x)
-    size = entrywise(jnp.maximum, plan.space.magnitude(x), old.size)
-    changes, row_terms = sizes.of_rows(plan.space, rows, terms, x, size)
-    row_sizes = trials.usable(changes + jnp.abs(excess), jnp.maximum(jnp.abs(terms.c), 1))
-    close = _close(eps)
-    faded = jnp.where(old.number == 0, close * row_sizes, _FADING * old.tolerance)
-    tolerance = jnp.maximum(close * (row_terms + eps**0.4 * row_sizes), faded)
-    slope = _change_of_f(plan, terms, x, size)
+def _retreated(old: Rounds, restores: bool) -> Rounds:
+    """With a new start, from which the run minimises the excess alone if it `restores`."""
     return old._replace(
-        size=size,
-        slope=slope,
-        rows=row_sizes,
-        rounding=_ROUNDINGS * eps * row_terms,
-        tolerance=tolerance,
+        multipliers=0 * old.multipliers,
+        weights=usable(old.weights, float(jnp.finfo(old.weights.dtype).tiny)),
+        number=0 * old.number,
+        scale=0 * old.scale,
+        retreats=old.retreats + 1,
+        is_restoring=jnp.full_like(old.is_restoring, restores),
     )
 
 
-def _change_of_f(plan: Plan, terms: Terms, x: Tree, size: Tree) -> Array:
-    """As the unknowns move by their sizes. Without a Jacobian, as a typical one of them does."""
-    g = plan.space.gradient(x, Point(x, terms.fun, terms.g, None), one_sided=True)
-    change = vectors.norm(entrywise(lambda g, v: jnp.nan_to_num(g, posinf=0) * v, g, size))
-    if terms.jacobian is None:
-        change /= jnp.sqrt(vectors.count(x, change.dtype))
-    return trials.usable(change, 0.0)
+def _against_runaway(old: Rounds, now: Measure) -> Array:
+    """Penalties that outweigh what `f` has gained for each size by which it has missed a row."""
+    fallen = jnp.abs(old.first_value - now.last.fun.astype(old.slope.dtype))
+    needed = _natural(old._replace(slope=fallen / largest(now.gap)))
+    most = old.weights / float(jnp.finfo(fallen.dtype).eps) ** 2
+    return jnp.maximum(_FIRMER * old.weights, jnp.fmin(needed, most))
+
+
+def _restoring(old: Rounds, measured: Rounds, now: Measure) -> Rounds:
+    """The excess is first minimised in the rows' own sizes, where no row can hide another.
+
+    Rows that conflict then get one weight, so that it is the least in the user's units too.
+    """
+    last = now.last
+    is_missed = now.gap > _AT_FAULT * largest(now.gap)
+    heaviest = largest(jnp.where(is_missed, old.weights, 0))
+    lightest = jnp.min(jnp.where(is_missed, old.weights, jnp.inf))
+    eps = float(jnp.finfo(heaviest.dtype).eps)
+    is_uneven = (lightest < heaviest) & (lightest > eps**0.5 * heaviest) & (old.stuck == 0)
+    even = measured._replace(
+        weights=jnp.where(is_missed & is_uneven, heaviest, old.weights),
+        stuck=old.stuck + is_uneven.astype(jnp.int32),
+    )
+    is_rescaled = last.has_grown | ~_is_same_scale(old.rows, measured.rows, is_missed)
+    again = _afresh(measured)._replace(number=measured.number, stuck=old.stuck + 1)
+    return optax.tree.where(is_rescaled & (old.stuck < _MOST_RETREATS), again, even)
+
+
+def _softened(new: Rounds, now: Measure) -> Rounds:
+    """Multipliers from a descent that has not arrived would be worse than the old ones."""
+    softer = jnp.minimum(new.weights / _FIRMER, verdict.stiffest(now.last) / _FIRMER)
+    weights = jnp.maximum(softer, jnp.minimum(_natural(new), new.weights))
+    has_arrived = now.last.status == code(Status.CONVERGED)
+    return new._replace(
+        multipliers=jnp.where(has_arrived, now.last.multipliers, new.multipliers),
+        weights=jnp.minimum(weights, verdict.stiffest(now.last) / _GROWTH),
+        scale=jnp.where(has_arrived, new.scale, new.slope),
+        number=jnp.minimum(new.number, 1),
+        softenings=new.softenings + 1,
+    )
+
+
+def _ordinary(old: Rounds, new: Rounds, now: Measure) -> Rounds:
+    """Rows that come too slowly get larger penalties. The others' follow their scales down."""
+    grows, natural = now.is_slow & (now.gap > _AT_FAULT * largest(now.gap)), _natural(new)
+    lowered = old.weights * jnp.fmin(_OTHER_SCALE * natural / _natural(old), 1)
+    return new._replace(
+        multipliers=now.last.multipliers,
+        weights=jnp.where(grows, jnp.maximum(_GROWTH * old.weights, natural), lowered),
+        stuck=jnp.where(now.is_met, old.stuck, jnp.where(now.is_stuck, old.stuck + 1, 0)),
+    )
+
+
+def _failure(old: Rounds, new: Rounds, now: Measure, kind: Array) -> Array:
+    """The status of a run that has proved nothing: `RUNNING`, unless it has nothing left to try."""
+    status, limit = now.last.status, code(Status.PRECISION_LIMIT)
+    is_unusable = status == code(Status.NONFINITE_START)
+    own = jnp.where(status == code(Status.LINE_SEARCH_FAILED), status, limit)
+    has_failed = (status != RUNNING) & (status != code(Status.CONVERGED))
+    is_spent = (new.retreats > _MOST_RETREATS) | (new.softenings > _MOST_SOFTENINGS)
+    is_spent |= _is(kind, Kind.STIFF) & has_failed & (new.weights >= old.weights).all()
+    is_spent |= _is(kind, Kind.RESTORING) & (new.stuck == old.stuck) & (status != RUNNING)
+    is_spent |= is_unusable | (old.number >= _MOST_ROUNDS)
+    ending = jnp.where(is_spent, own, np.int32(RUNNING))
+    return jnp.where(is_unusable & _is(kind, Kind.START), status, ending)
+
+
+def _tolerance(last: Last, stuck: Array) -> Array:
+    aimed, allowed = verdict.shares(last.c.dtype)
+    share = jnp.where(stuck < _NOISY, aimed, allowed).astype(last.c.dtype)
+    return verdict.tolerance(last.scales, share)
+
+
+def _is_same_scale(a: Array, b: Array, among: Array | bool = True) -> Array:
+    return ~(((a > _OTHER_SCALE * b) | (b > _OTHER_SCALE * a)) & among).any()
+
+
+def _is(kind: Array, *kinds: Kind) -> Array:
+    return (kind == np.array(kinds, np.int32)).any()
+
+
+def _select(kind: Array, options: tuple[Array, ...]) -> Array:
+    is_unchanged = all(v is options[0] for v in options)
+    return options[0] if is_unchanged else jax.lax.select_n(kind, *options)

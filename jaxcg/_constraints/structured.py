@@ -30,6 +30,8 @@ _LONGEST = 10
 _LEAST_CURVATURE = 0.2
 # Where B is too stiff, all of it shrinks, by no less than this factor; or the second, if it is new.
 _MOST_SHRINKING, _MOST_AT_FIRST = 0.5, 0.1
+# Beside the Jacobian of a fit, B starts at this share of its usual size, and only damps the step.
+_DAMPING = 0.01
 # A descent has settled when the model predicts no more than this share of the noise.
 _SETTLED = 1e-3
 
@@ -70,44 +72,47 @@ class Structured(Modelled):
         model = Model(square, no, v[0], square, no, vectors.zeros_like(x), v, jacobian, v, v)
         return super().blank(x, with_diagonal)._replace(memory=model)
 
-    def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
-        old, point, layout, penalty = (
-            learned.memory,
-            arrival.point,
-            Flattener(arrival.g),
-            self.penalty,
+    def for_round(self, penalty: Any, size: Tree, scale: Array, may_end: Array) -> "Structured":
+        return dataclasses.replace(
+            self, penalty=penalty, size=size, scale=scale, may_settle=may_end
         )
+
+    def change_of_rows(self, learned: Learned, x: Tree) -> Array:
+        model = learned.memory
+        is_here = vectors.largest(vectors.subtract(model.x, x)) == 0
+        return jnp.where(is_here, xla.times_matrix(model.d, model.jacobian), 0)
+
+    def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
+        old, point, penalty = learned.memory, arrival.point, self.penalty
         assert penalty is not None and self.scale is not None
-        terms, x = point.aux, point.x
+        terms, x, layout, eps = point.aux, point.x, Flattener(arrival.g), vectors.epsilon(point.x)
         size = jnp.maximum(layout.flatten(self.size), layout.flatten(space.magnitude(x)))
-        g = in_tangent_space(space, point, layout.flatten(terms.g)[:, None])[:, 0]
+        g = in_tangent_space(space, point, layout.flatten(terms.g)[:, None])[:, 0] * penalty.of_f
         jacobian, mu = in_tangent_space(space, point, terms.jacobian), penalty.estimate(terms.c)
 
         is_blank = ~(vectors.largest(old.factor) > 0)
         s = layout.flatten(space.displacement(old.x, x, arrival.s, jnp.ones_like(arrival.step)))
-        y = g - old.g + xla.times_vector(jacobian - old.jacobian, mu)
-        eps = vectors.epsilon(x)
-        factor = _updated(old.factor, s, y, old.is_new)
+        y, scale = g - old.g + xla.times_vector(jacobian - old.jacobian, mu), self.scale
+        if is_fit := point.jacobian is not None:  # B learns only what Gauss-Newton leaves out
+            known = in_tangent_space(space, point, point.jacobian) * penalty.of_f
+            y, scale = y - xla.times_vector(known, xla.times_matrix(s, known)), _DAMPING * scale
+        factor = _updated(old.factor, s, y, old.is_new, is_fit)
         teaches = ~is_blank & (vectors.largest(s / size) > eps**0.75) & jnp.isfinite(factor).all()
         factor = jnp.where(teaches, factor, old.factor)
-        factor = jnp.where(is_blank, jnp.diag(jnp.sqrt(self.scale) / size), factor)
+        factor = jnp.where(is_blank, jnp.diag(jnp.sqrt(scale) / size), factor)
 
         slope, free = layout.flatten(space.reduced(x, arrival.g)), free_entries(space, x, arrival.g)
-        shifted = penalty.around(terms.c)
-        if free is not None:  # on a bound, a derivative may be infinite
-            model = _Quadratic(
-                jnp.where(free, g, 0), factor, jnp.where(free[:, None], jacobian, 0), shifted
-            )
-        else:
-            model = _Quadratic(g, factor, jacobian, shifted)
-        d, root = _minimum(model, _room(space, x, free))
+        whole = jnp.concatenate([factor, known], axis=1) if is_fit else factor
+        model = _Quadratic(g, whole, jacobian, penalty.around(terms.c))
+        room = _room(space, x, free)
+        d, root = _minimum(model if free is None else model.among(free), room)
         d /= jnp.maximum(vectors.largest(d / size) / _LONGEST, 1)
         gain = -dot(slope, d)
         probe = jnp.where(gain <= arrival.noise, jnp.sqrt(arrival.noise / eps ** (1 / 3)), 0)
-        is_new, settled = (
-            (is_blank | old.is_new) & ~teaches,
-            (gain <= _SETTLED * arrival.noise) & self.may_settle,
-        )
+        settled = (gain <= _SETTLED * arrival.noise) & self.may_settle
+        if room is not None:  # an active bound is met exactly, however little that gains
+            settled &= ~((d != 0) & ((d <= room[0]) | (d >= room[1]))).any()
+        is_new = (is_blank | old.is_new) & ~teaches
         new = Model(root, settled, probe, factor, is_new, x, g, jacobian, slope, d)
         return learned._replace(memory=new)
 
@@ -128,12 +133,12 @@ class Structured(Modelled):
         return learned
 
 
-def _updated(factor: Array, s: Array, y: Array, is_new: Array) -> Array:
+def _updated(factor: Array, s: Array, y: Array, is_new: Array, is_fit: bool) -> Array:
     """Damped BFGS, in the product form, which rounding cannot make indefinite."""
     v = xla.times_matrix(s, factor)
     sbs, sy = dot(v, v), dot(s, y)
-    least = jnp.where(is_new, _MOST_AT_FIRST, _MOST_SHRINKING).astype(s.dtype)
-    shrinking = jnp.where(sy > 0, jnp.clip(sy / sbs, least, 1), 1)
+    least = jnp.where(is_new | is_fit, _MOST_AT_FIRST, _MOST_SHRINKING).astype(s.dtype)
+    shrinking = jnp.where((sy > 0) | is_fit, jnp.clip(jnp.abs(sy) / sbs, least, 1), 1)
     factor, unit, sbs = factor * jnp.sqrt(shrinking), v * lax.rsqrt(sbs), sbs * shrinking
     image = xla.times_vector(factor, unit)  # Bs / √(s·Bs)
     theta = jnp.where(sy >= _LEAST_CURVATURE * sbs, 1, (1 - _LEAST_CURVATURE) * sbs / (sbs - sy))
@@ -148,6 +153,13 @@ class _Quadratic(NamedTuple):
     factor: Array
     jacobian: Array
     penalty: Penalty
+
+    def among(self, free: Array) -> "_Quadratic":
+        """Without the derivatives by the other unknowns, which on a bound may be infinite."""
+        g, factor, jacobian = (
+            jnp.where(free[:, None], v, 0) for v in (self.g[:, None], *self[1:3])
+        )
+        return _Quadratic(g[:, 0], factor, jacobian, self.penalty)
 
     def value(self, d: Array) -> Array:
         v = xla.times_matrix(d, self.factor)
@@ -168,7 +180,7 @@ def _room(space: Space, x: Tree, free: Array | None) -> tuple[Array, Array] | No
     box = box_of(space)
     if box is None or free is None:
         return None
-    layout, beyond = Flattener(x), 1 + 4 * vectors.epsilon(x)
+    layout, beyond = Flattener(x), 1 + vectors.epsilon(x) ** 0.5
     low, high = map(layout.flatten, box.room(x))
     return jnp.where(free, beyond * low, 0), jnp.where(free, beyond * high, 0)
 
@@ -212,5 +224,5 @@ def _minimum(model: _Quadratic, room: tuple[Array, Array] | None) -> tuple[Array
         )
         return _Guess(d, root, ~is_exact & (t > 0), guess.tries + 1)
 
-    first = _Guess(0 * model.g, 0 * model.factor, np.True_, np.int32(0))
+    first = _Guess(0 * model.g, jnp.diag(0 * model.g), np.True_, np.int32(0))
     return shards.while_loop(lambda v: v.goes_on & (v.tries < _MOST_GUESSES), next_guess, first)[:2]

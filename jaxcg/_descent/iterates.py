@@ -42,8 +42,9 @@ def record(
         wanted = is_free & rules.meets_gtol(gnorm) & (rise <= tol.cancellation)
         arrived, is_best = arrived | wanted, is_best | wanted
     start, eps = state.progress.first_value, tolerances.epsilon_of(state)
-    below_start = trial.fun - start <= tolerances.relative_rounding(eps) * jnp.abs(start)
-    is_iterate = trial.is_finite & arrived & below_start & ~first
+    is_iterate = trial.is_finite & arrived & ~first
+    if plan.cancellation is None:
+        is_iterate &= trial.fun - start <= tolerances.relative_rounding(eps) * jnp.abs(start)
 
     new = {
         "x": vectors.cast_like(point.x, state.x),

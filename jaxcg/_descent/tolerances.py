@@ -35,10 +35,10 @@ class Tolerances(NamedTuple):
 
 
 def at(
-    value: Array, sensitivity: Array, first: Array, noise: Array, eps: float, flat: bool = True
+    value: Array, sensitivity: Array, fallen: Array, noise: Array, eps: float, flat: bool = True
 ) -> Tolerances:
-    """For a run that has come from the value `first`, and has measured this `noise` in `f`."""
-    size, fallen = jnp.abs(value), jnp.abs(first - value)
+    """For a run that has `fallen` by so much, and has measured this `noise` in `f`."""
+    size = jnp.abs(value)
     terms = jnp.minimum(size, fallen)
     # Where f and x both tend to 0 nothing rounds, and only the fall so far sets a scale. The cap
     # keeps a distant start from making it lax. Only in a `flat` space can x tend to 0.
@@ -61,9 +61,12 @@ def at(
 
 def of(plan: Plan, state: State) -> Tolerances:
     """Those at a run's best point."""
-    value, first = state.fun.astype(state.gnorm.dtype), state.progress.first_value
+    value, noise = state.fun.astype(state.gnorm.dtype), state.stalls.noise
+    fallen = jnp.abs(state.progress.first_value - value)
+    if (known := plan.cancellation) is not None:
+        fallen, noise = fallen + known.terms, jnp.fmax(noise, known.noise)
     flat = not plan.space.curved_leaves()
-    return at(value, sensitivity_of(state), first, state.stalls.noise, epsilon_of(state), flat)
+    return at(value, sensitivity_of(state), fallen, noise, epsilon_of(state), flat)
 
 
 def sensitivity_of(state: State) -> Array:

@@ -2,9 +2,9 @@
 
 from jaxcg._formats.first import Leaves
 
-_NEW = ("undefined", "is_lost")
+_NEW = ("undefined", "is_lost", "softenings", "is_restoring")
 
 
 def upgraded(leaves: Leaves, like: Leaves) -> Leaves:
-    """The leaves of one state, with those that this format lacks taken from `like`."""
+    """The leaves of any states, with those that this format lacks taken from `like`."""
     return {path: v for path, v in like.items() if {*path} & {*_NEW}} | leaves

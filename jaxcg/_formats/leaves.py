@@ -31,9 +31,9 @@ def refill(like: Any, stored: Any) -> Any:
             own = second.upgraded(own, model)
         if third.matches(own):
             own = third.upgraded(own, model)
-        own = fourth.upgraded(own, model)
         found = {path: v for path, v in found.items() if path[: len(root)] != root}
         found |= {(*root, *path): v for path, v in own.items()}
+    found = fourth.upgraded(found, wanted)
     filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]
     if found:
         raise ValueError(f"The stored leaf {_name(min(found))} has no place in this run. {_MEND}")

@@ -32,6 +32,13 @@ def solve(matrix: Operator, b: Tree, wanted: Array, definite: bool) -> tuple[Tre
     return combine((size, x)), wanted & (error <= max(10 * eps**0.5, eps ** (1 / 3)))
 
 
+def approximate(matrix: Operator, b: Tree, most_steps: int) -> Tree:
+    """The best `x` that CG finds in so many steps, for a matrix that is positive semidefinite."""
+    eps, size = vectors.epsilon(b), vectors.largest(b)
+    b = combine((1 / jnp.where(size > 0, size, 1), b))
+    return combine((size, _cg(matrix, b, lambda rr, steps: (rr > eps**1.7) & (steps < most_steps))))
+
+
 class _Iterate(NamedTuple):
     x: Tree
     residual: Tree

@@ -11,7 +11,6 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints import given
 from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
@@ -151,7 +150,7 @@ def prepare(
     def traced_at(start: Tree | State) -> Objectives:
         if isinstance(f, Squares):
             fit = Fit(f, point_of(start), as_tuple(args), static.around)
-            return fit.objectives(wish.takes_jacobian(fit.x) and not given.named(constraints))
+            return fit.objectives(wish.takes_jacobian(fit.x))
         return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
 
     traced = traced_at(start)

@@ -50,7 +50,7 @@ class ConstrainedTask(Task):
         return running.run(plan, objective, self._rows_for(state.x), state, pause, refresh)
 
     def summarise(self, plan: Plan, state: ConstrainedState) -> Result:
-        flat = running.multipliers(plan, self._rows_for(state.x), state)
+        flat = running.final_multipliers(plan, self._rows_for(state.x), state)
         multipliers = self.rows.shapes.split(flat)
         result = super().summarise(plan, state)
         return dataclasses.replace(result, multipliers=multipliers, violation=state.violation)

@@ -1,0 +1,103 @@
+"""The status of a constrained run, from its last point and multipliers, in scales found there.
+
+Nothing that the run remembers loosens a test, so a run that starts from an answer accepts it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base.status import RUNNING, Status, code
+from jaxcg._constraints.lagrangian import Penalty
+from jaxcg._constraints.scales import Local, Steering, to_limit
+
+# A run aims to meet each row to this share of its terms, or to so many roundings of them.
+_CLOSE, ROUNDINGS = 1e-11, 4
+# A row that is noisier than that may miss by √ε of its terms, but by no more than this share.
+_MOST_NOISE = 2e-5
+# The least violation must exceed that allowance by this factor, to show that it is not 0.
+_CLEARLY = 4
+# A penalty hides slopes along its row once it outweighs f by this power of 1/ε.
+_TOO_STIFF = 0.75
+# No bounded problem is taken to fall below minus this power of 1/ε.
+_BOTTOMLESS = 2.5
+
+
+class Last(NamedTuple):
+    """A point at the end of a descent."""
+
+    fun: Array
+    c: Array
+    multipliers: Array
+    penalty: Penalty  # under which it has descended
+    scales: Local
+    steering: Steering
+    status: Array  # of that descent
+    has_grown: Array  # whether it has moved to another order of magnitude
+
+
+def shares(dtype: np.dtype) -> tuple[float, float]:
+    """The share of its terms by which a row should miss at most, and by which it may."""
+    eps = float(jnp.finfo(dtype).eps)
+    return max(_CLOSE, ROUNDINGS * eps), min(eps**0.5, _MOST_NOISE)
+
+
+def tolerance(scales: Local, share: Array | float) -> Array:
+    """That share of each row's terms. A row whose terms are all as good as 0 holds as it is."""
+    is_zero = scales.terms <= share * scales.zero
+    return share * jnp.where(is_zero, scales.zero, scales.terms)
+
+
+def missed(penalty: Penalty, c: Array, multipliers: Array) -> Array:
+    """A row's excess; or if it has a multiplier, its distance from the limit that this names."""
+    limit = jnp.where(multipliers > 0, penalty.upper, penalty.lower)
+    return jnp.abs(jnp.where(multipliers == 0, penalty.excess(c), c - limit))
+
+
+def stiffest(last: Last) -> Array:
+    """The largest penalty of each row under which a descent can be believed.
+
+    It concerns the rows that a probe may touch. The steering scales can only lower it.
+    """
+    own, steering, eps = last.scales, last.steering, float(jnp.finfo(last.c.dtype).eps)
+    size = jnp.maximum(own.terms, steering.rows)
+    most = own.of_f / own.terms / own.terms
+    most = jnp.fmin(most, (own.of_f + steering.slope) / size / size) / eps**_TOO_STIFF
+    is_near = (last.multipliers != 0) | (to_limit(last.penalty, last.c) < eps**0.25 * size)
+    return jnp.where(is_near & (most > 0), most, jnp.inf)
+
+
+def is_bottomless(fun: Array) -> Array:
+    """Whether a value is below any that a bounded problem has."""
+    return fun < -(float(jnp.finfo(fun.dtype).eps) ** -_BOTTOMLESS)
+
+
+def is_feasible(last: Last) -> Array:
+    """Whether every row holds to its noise."""
+    allowed = tolerance(last.scales, shares(last.c.dtype)[1])
+    return (jnp.abs(last.penalty.excess(last.c)) <= allowed).all()
+
+
+def is_violated(last: Last) -> Array:
+    """Whether some row misses by clearly more, in the steering scales too."""
+    share = shares(last.c.dtype)[1]
+    allowed = jnp.maximum(tolerance(last.scales, share), share * last.steering.rows)
+    return (jnp.abs(last.penalty.excess(last.c)) > _CLEARLY * allowed).any()
+
+
+def status(last: Last) -> Array:
+    """What the point proves, or `RUNNING` if nothing."""
+    allowed = tolerance(last.scales, shares(last.c.dtype)[1])
+    is_minimum = (last.status == code(Status.CONVERGED)) & ~last.has_grown
+    is_complementary = (missed(last.penalty, last.c, last.multipliers) <= allowed).all()
+    is_believed = (last.penalty.weights <= stiffest(last)).all()
+    of_excess = last.penalty.of_f == 0  # whether the descent has minimised that alone
+    falls = is_bottomless(last.fun) & (last.has_grown | (last.status == code(Status.UNBOUNDED)))
+    verdicts = {
+        Status.INFEASIBLE: of_excess & is_minimum & is_violated(last),
+        Status.UNBOUNDED: ~of_excess & falls & is_feasible(last),
+        Status.CONVERGED: ~of_excess & is_minimum & is_complementary & is_believed,
+    }
+    return jnp.select([*verdicts.values()], [*map(code, verdicts)], np.int32(RUNNING))
