@@ -12,8 +12,8 @@ from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._problem import krylov
 
 # Rows within this factor of the largest count as balanced. Each round halves the logarithm of what
-# is left, so this many rounds balance any that a float can hold.
-_BALANCED, _MOST_ROUNDS = 4, 12
+# is left, so this many rounds balance any that a float can hold, twice.
+_BALANCED, _MOST_ROUNDS = 4, 24
 # The size of a row is the largest that so many random vectors show: one alone may miss it.
 _PROBES = 4
 
@@ -36,7 +36,10 @@ def solve(
         def balanced(v: Tree) -> Tree:
             return _scaled(scales, hessian(_scaled(scales, v)))
 
-        scales = _equilibrated(hessian, vectors.random_like(rhs))
+        first = vectors.ones_like(rhs)
+        if not definite:  # the curvature sets the units of x, and those the multipliers'
+            first = (first[0], vectors.zeros_like(first[1]))
+        scales = _equilibrated(hessian, first)
         solution, solved = krylov.solve(
             balanced, _scaled(scales, optax.tree.conj(rhs)), success, definite
         )
@@ -65,31 +68,55 @@ def _scaled(scales: Tree, v: Tree) -> Tree:
     return entrywise(jnp.multiply, scales, v)
 
 
-def _equilibrated(hessian: Callable[[Tree], Tree], like: Tree) -> Tree:
-    """A diagonal `D` that gives the rows of `DHD` one size: Ruiz's iteration, on random probes."""
+def _equilibrated(hessian: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """A diagonal `D` that gives the rows of `DHD` one size: Ruiz's iteration, on random probes.
+
+    Entries that are 0 in the `first` diagonal, or that the others do not reach, wait until those
+    are balanced. A KKT matrix has many balanced forms, and in most its Hessian is lost.
+    """
 
     def rescale(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         scales, _, count = carry
+        reached = _row_sizes(hessian, scales, count)
+        top = vectors.largest(_scaled(scales, reached))
+        is_first, top = (count == 0) & (top > 0), jnp.where(top > 0, top, 1)
 
-        def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
-            rows, k = carry
-            signs = entrywise(lambda v: v / 4 + jnp.sign(v), vectors.random_like(like, k + 1))
-            image = _scaled(scales, hessian(_scaled(scales, signs)))
-            return entrywise(lambda a, b: jnp.maximum(a, jnp.abs(b)), rows, image), k + 1
+        def has(test: Callable[..., Array]) -> Array:
+            flags = entrywise(
+                lambda *v: test(*v).astype(v[0].dtype), scales, reached, scalars=[top]
+            )
+            return vectors.largest(flags) > 0
 
-        first = (vectors.zeros_like(scales), _PROBES * count)
-        rows, _ = shards.while_loop(lambda c: c[1] < _PROBES * (count + 1), probe, first)
-        top = vectors.largest(rows)
+        def is_small(scale: Array, row: Array, top: Array) -> Array:
+            return (scale * row > 0) & (_BALANCED * scale * row < top)
 
-        def small(row: Array, top: Array) -> Array:
-            return ((row > 0) & (_BALANCED * row < top)).astype(row.dtype)
+        is_balanced = ~has(is_small)
+        is_last = is_balanced & ~has(lambda scale, row, _: (scale == 0) & (row > 0))
 
-        def rescaled(scale: Array, row: Array, top: Array) -> Array:
-            return scale / jnp.sqrt(jnp.where(small(row, top) > 0, row, top))
+        def rescaled(scale: Array, row: Array, top: Array, *flags: Array) -> Array:
+            is_first, is_balanced, is_last = (flag > 0 for flag in flags)
+            own = scale / jnp.sqrt(jnp.where(is_small(scale, row, top), scale * row, top))
+            joined = jnp.where(row > 0, jnp.sqrt(top) / row, is_last.astype(row.dtype))
+            own = jnp.where(is_first & (row == 0), 0, own)
+            return jnp.where(is_balanced & (scale == 0), joined, own)
 
-        goes_on = vectors.largest(entrywise(small, rows, scalars=[top])) > 0
-        return entrywise(rescaled, scales, rows, scalars=[top]), goes_on, count + 1
+        new = entrywise(rescaled, scales, reached, scalars=[top, is_first, is_balanced, is_last])
+        waits = has(lambda scale, row, _: (scale == 0) | ((row == 0) & is_first))
+        return new, ~is_balanced | waits, count + 1
 
-    ones = vectors.ones_like(like)
-    first = (ones, jnp.ones((), bool), jnp.int32(0))
-    return shards.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), rescale, first)[0]
+    start = (first, jnp.ones((), bool), jnp.int32(0))
+    scales = shards.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), rescale, start)[0]
+    return entrywise(lambda v: jnp.where(v == 0, 1, v), scales)
+
+
+def _row_sizes(hessian: Callable[[Tree], Tree], scales: Tree, count: Array) -> Tree:
+    """Those of `HD`, from random vectors that differ with the `count`."""
+
+    def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        rows, k = carry
+        signs = entrywise(lambda v: v / 4 + jnp.sign(v), vectors.random_like(scales, k + 1))
+        image = hessian(_scaled(scales, signs))
+        return entrywise(lambda a, b: jnp.maximum(a, jnp.abs(b)), rows, image), k + 1
+
+    first = (vectors.zeros_like(scales), _PROBES * count)
+    return shards.while_loop(lambda c: c[1] < _PROBES * (count + 1), probe, first)[0]

@@ -17,6 +17,7 @@ from jax import Array
 from jaxcg._base import checks, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine
+from jaxcg._descent.trials import usable
 from jaxcg._problem import hessian
 from jaxcg._run.result import Result
 from jaxcg._space import charts
@@ -86,13 +87,15 @@ def attached(source: Source, space: Space, result: Result, held: Array | None = 
     motion = jax.jacfwd(place)(centre)  # of x, with the coordinates of the chart
     if source.objective.has_jacobian:
         matrix = _times(motion.T, evaluate(layout.flatten(x)).jacobian)
-        scales = _scales(space, x, jnp.sum(matrix**2, axis=1))
+        diagonal = jnp.sum(matrix**2, axis=1)
     else:
         matrix = _hessian(gradient, centre)
-        scales = _scales(space, x, jnp.abs(jnp.diag(matrix)))
+        diagonal = jnp.abs(jnp.diag(matrix))
+    held = None if held is None else _times(held, motion)
+    scales = _scales(space, x, diagonal, held)
     basis = jnp.diag(scales)
     if held is not None:
-        basis = _times(basis, _null_projector(_times(held, motion * scales[None])))
+        basis = _times(basis, _null_projector(held * scales[None]))
     if source.objective.has_jacobian:
         spectrum = _of_jacobian(_times(basis.T, matrix))
     else:
@@ -124,8 +127,11 @@ def _hessian(gradient: Callable[[Array], Array], u: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _scales(space: Space, x: Tree, diagonal: Array) -> Array:
-    """The entries of a leaf on a manifold share one, since some of them may not move at all."""
+def _scales(space: Space, x: Tree, diagonal: Array, held: Array | None) -> Array:
+    """The entries of a leaf on a manifold share one, since some of them may not move at all.
+
+    An unknown with no curvature of its own takes its reach in the rows that are `held`.
+    """
     layout, curved = Flattener(x), space.curved_leaves()
     leaves, structure = jax.tree.flatten(layout.restore(diagonal))
     for i, size in enumerate(jax.tree.leaves(space.magnitude(x))):
@@ -133,7 +139,11 @@ def _scales(space: Space, x: Tree, diagonal: Array) -> Array:
             top = vectors.largest(vectors.entrywise(lambda d, s: d * s * s, leaves[i], size))
             leaves[i] = vectors.entrywise(lambda s, top: top / (s * s), size, scalars=[top])
     diagonal = layout.flatten(jax.tree.unflatten(structure, leaves))
-    return jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
+    own = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    if held is not None:
+        reach = jnp.linalg.norm(held * own[None], axis=1, keepdims=True) / jnp.abs(held)
+        own = jnp.where(own > 0, own, jnp.min(jnp.where(reach > 0, reach, jnp.inf), axis=0))
+    return usable(own, usable(layout.flatten(space.magnitude(x)), 1.0))
 
 
 def _null_projector(rows: Array) -> Array:
