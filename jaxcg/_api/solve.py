@@ -77,8 +77,8 @@ def solve(
             or a list of them.
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
-            `"diagonal"`, to learn the scale of each unknown while solving; or `"auto"`, for the
-            best quasi-Newton matrix that the problem can afford.
+            `"auto"`, for the best that the problem can afford; `"diagonal"` or `"pairs"`, which
+            learn while solving; or `"gauss-newton"`, from the Jacobian of residuals or constraints.
         callback: Called on the host with each new `Iterate`. It ends the run by returning True
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.

@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcg._base import loops, xla
+from jaxcg._base.checks import is_traced
 
 T = TypeVar("T")
 
@@ -66,6 +68,25 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[An
 def suits_lanes(shared: list[Any], jaxprs: list[Any]) -> bool:
     """Whether solves that share these data are faster side by side than one after another."""
     return jax.default_backend() != "cpu" or (_multiplies(jaxprs) and _has_large(shared))
+
+
+def shares_a_product(x: Any, data: Any, jaxprs: list[Any]) -> bool:
+    """Whether this is a call under `vmap`, whose members multiply by a matrix that they share."""
+    arrays = [v for v in jax.tree.leaves((x, data)) if isinstance(v, jax.Array | np.ndarray)]
+    shared: list[Any] = []
+
+    @jax.custom_batching.custom_vmap
+    def look(arrays: list[Any]) -> Any:
+        return np.int32(0)
+
+    @look.def_vmap
+    def batch(size: int, batched: list[Any], arrays: list[Any]) -> tuple[Any, bool]:
+        shared.extend(v for v, own in zip(arrays, batched[0], strict=True) if not own)
+        return np.int32(0), False
+
+    if is_traced(*arrays) and _multiplies(jaxprs):
+        look(lax.stop_gradient(arrays))
+    return any(v.ndim > 1 for v in shared)
 
 
 def is_thread_safe(jaxprs: list[Any]) -> bool:

@@ -17,12 +17,15 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints import given
+from jaxcg._problem.cost import estimate
 from jaxcg._problem.objective import explained, to_run
 from jaxcg._problem.rows import as_tuple
 from jaxcg._problem.traced import Traced, record
 
-# Up to so many unknowns and rows, the Jacobian is worth forming.
-_MOST_UNKNOWNS, _MOST_ROWS = 600, 2000
+# With the Jacobian, a pass factors a matrix, in about n²(n + m) operations. That is worth it up to
+# the first number, which takes milliseconds, or up to the work of so many evaluations.
+_ALWAYS_WORTH_IT, _EVALUATIONS_SAVED = 4e7, 100
+_MOST_UNKNOWNS = 2000
 
 
 class Shapes(NamedTuple):
@@ -74,9 +77,16 @@ def joined(leaves: Any, dtype: Any) -> Array:
 
 
 def traced_rows(
-    constraints: Any, x: Tree, static: Callable[[Tree], Any], allow_matrix: bool
+    constraints: Any,
+    x: Tree,
+    static: Callable[[Tree], Any],
+    with_matrix: bool | None,
+    work: Callable[[], float],
 ) -> tuple[Rows, Rows] | None:
-    """The rows to run, and those to differentiate; or None if there are none."""
+    """The rows to run, and those to differentiate; or None if there are none.
+
+    If it is open whether they come `with_matrix`, that goes by its cost beside the `work` of `f`.
+    """
     checked = {
         name: given.as_constraint(name, one) for name, one in given.named(constraints).items()
     }
@@ -111,11 +121,23 @@ def traced_rows(
     def c(wide: Tree) -> Array:
         return joined([output(name, wide) for name in checked], dtype)
 
-    return _with_traces(rows, c, wide, allow_matrix, next(iter(checked.values())).fun)
+    if with_matrix is None:
+        with_matrix = _is_worth_a_matrix(c, wide, len(lower), work)
+    return _with_traces(rows, c, wide, with_matrix, next(iter(checked.values())).fun)
+
+
+def _is_worth_a_matrix(
+    c: Callable[[Tree], Array], x: Tree, m: int, work: Callable[[], float]
+) -> bool:
+    if not xla.is_at_most(n := vectors.dimension(x), _MOST_UNKNOWNS):
+        return False
+    if (needed := n * n * (n + m)) <= _ALWAYS_WORTH_IT:
+        return True
+    return needed <= _EVALUATIONS_SAVED * (work() + 3 * estimate(jax.make_jaxpr(c)(x)).work)
 
 
 def _with_traces(
-    rows: Rows, c: Callable[[Tree], Array], x: Tree, allow_matrix: bool, owner: Any
+    rows: Rows, c: Callable[[Tree], Array], x: Tree, with_matrix: bool, owner: Any
 ) -> tuple[Rows, Rows]:
     n, m, layout = vectors.dimension(x), len(rows.lower), Flattener(x)
     zeros = np.zeros(m, layout.dtype)
@@ -150,8 +172,7 @@ def _with_traces(
     exact = dataclasses.replace(
         rows, pulled=shared if getattr(shared.code.signature, "is_plain", False) else whole
     )
-    is_small = xla.is_at_most(n, _MOST_UNKNOWNS) and m <= _MOST_ROWS
-    if allow_matrix and is_small and not any("callback" in name for name in names):
+    if with_matrix and not any("callback" in name for name in names):
         return dataclasses.replace(rows, linearised=to_run(owner, traced(linearised, x))), exact
     return dataclasses.replace(
         rows, pulled=shared, pushed=to_run(owner, traced(pushed, x, x))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import batches, vectors, xla
 from jaxcg._base.checks import Number, choose, in_range
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
@@ -29,6 +29,8 @@ _LOSSES: dict[str, Callable[[Array], Array] | None] = {
 # A Jacobian may have so many entries, and so many columns. Up to the last number of those, it pays
 # even if factoring it takes far longer than an evaluation.
 _MOST_ENTRIES, _MOST_UNKNOWNS, _ALWAYS_WORTH_IT = 2**27, 2000, 200
+# A batch reads a shared matrix once, but factors a Jacobian for each member. That pays for so few.
+_FEW = 24
 # Reverse mode costs a gradient for each residual, which pays only for so many.
 _MOST_IN_REVERSE = 200
 
@@ -89,11 +91,11 @@ class Fit(NamedTuple):
     args: tuple[Any, ...]
     static: Callable[[Tree], Any]
 
-    def objectives(self, wants_jacobian: bool) -> Objectives:
-        """With a Jacobian in the one to run, if that is wanted and can be afforded."""
+    def objectives(self, with_jacobian: bool | None) -> Objectives:
+        """With a Jacobian in the one to run, or without. If that is open, it goes by its cost."""
         own = self.squares
         both = trace(own, self.x, self.args, own.has_aux, None, self.static, name="residuals")
-        if wants_jacobian and self._is_affordable(both.to_differentiate):
+        if self._is_affordable(both.to_differentiate) if with_jacobian is None else with_jacobian:
             # Where JAX can give a gradient but no batch of derivatives, the run does without.
             try:
                 both = both._replace(to_run=self.linearised(both.to_differentiate))
@@ -125,6 +127,8 @@ class Fit(NamedTuple):
         if not (xla.is_at_most(n, _MOST_UNKNOWNS) and xla.is_at_most(m * n, _MOST_ENTRIES)):
             return False
         if _needs_reverse(plain) and m > _MOST_IN_REVERSE:
+            return False
+        if n > _FEW and batches.shares_a_product(self.x, plain, jaxprs_in(plain)):
             return False
         return n <= _ALWAYS_WORTH_IT or n * min(m, n) <= 2 * plain.cost(self.x).work
 

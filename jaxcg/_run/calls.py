@@ -22,12 +22,11 @@ from jaxcg._problem.spaces import as_space, check_start
 from jaxcg._problem.squares import Fit, Squares
 from jaxcg._problem.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.traced import codes_in
-from jaxcg._run import choice
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, is_state, point_of, without_derivatives
+from jaxcg._run.tasks import Task, is_state, learned_in, point_of, without_derivatives
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -147,29 +146,33 @@ def prepare(
         check_start(space, manifold, point_of(start), static)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
-    def traced_at(start: Tree | State) -> Objectives:
-        if isinstance(f, Squares):
-            fit = Fit(f, point_of(start), as_tuple(args), static.around)
-            return fit.objectives(wish.takes_jacobian(fit.x))
-        return trace(f, point_of(start), as_tuple(args), has_aux, value_and_grad, static.around)
+    with_jacobian = wish.with_jacobian(point_of(start), learned_in(start))
 
-    traced = traced_at(start)
+    def traced_at(x: Tree, with_jacobian: bool | None) -> Objectives:
+        if isinstance(f, Squares):
+            return Fit(f, x, as_tuple(args), static.around).objectives(with_jacobian)
+        return trace(f, x, as_tuple(args), has_aux, value_and_grad, static.around)
+
+    traced = traced_at(point_of(start), with_jacobian)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
         start = shards.vary(start, axes)
-        traced = traced_at(start)
-    if traced.to_run.has_jacobian:
-        like = jax.eval_shape(traced.to_run.__call__, vectors.widen(point_of(start)))
+        traced = traced_at(point_of(start), with_jacobian)
+    x, plain = point_of(start), traced.to_differentiate
+    rows = traced_rows(constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work)
+    if rows is not None:
+        wish = wish.for_rows(rows[0], x)
+        if wish.rows is None and traced.to_run.has_jacobian:  # it is of no use without theirs
+            traced = traced_at(x, False)
+    elif traced.to_run.has_jacobian:
+        like = jax.eval_shape(traced.to_run.__call__, vectors.widen(x))
         wish = dataclasses.replace(wish, columns=like.jacobian.shape[1])
-    x = point_of(start)
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     exact = Task(traced.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
-    if (rows := traced_rows(constraints, x, static.around, not choice.may_be_sharded(x))) is None:
-        return Call(task, start, static, exact)
-    task = dataclasses.replace(task, request=task.request.for_rows(rows[0], x))
-    task, exact = (
-        ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
-    )
+    if rows is not None:
+        task, exact = (
+            ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
+        )
     return Call(task, start, static, exact)
 
 

@@ -27,6 +27,8 @@ from jaxcg.methods._record import Method
 
 PreconditionerArgument = Callable[[Tree, Tree], Tree] | str | None
 
+_NAMES = ("auto", "diagonal", "pairs", "gauss-newton")
+
 # Up to this size a whole matrix takes no more room than two dozen pairs.
 _ALWAYS_FULL = 64
 _MOST_UNKNOWNS_WITH_MEMORY = 20_000
@@ -50,7 +52,7 @@ class Request:
     method: Method | None  # None for "auto"
     line_search: LineSearch | None
     given: Callable[[Tree, Tree], Tree] | None
-    learned: str | None = dataclasses.field(metadata={"static": True})  # "diagonal" or "auto"
+    learned: str | None = dataclasses.field(metadata={"static": True})  # one of the names
     pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
     # How many constraints there are, if their Jacobian is known.
     rows: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -59,18 +61,28 @@ class Request:
 
     def for_rows(self, rows: Rows, x: Tree) -> "Request":
         """The request of a run with these constraints, which needs a strong preconditioner."""
-        if not self.takes_jacobian(x):
-            return self
-        if rows.pushed is None:
+        if rows.pushed is None and self.with_jacobian(x) is not False:
             return dataclasses.replace(self, rows=len(rows.lower))
         has_room = xla.is_at_most(vectors.dimension(x), _MOST_UNKNOWNS_WITH_MEMORY)
-        return dataclasses.replace(self, learned="auto") if has_room else self
+        return dataclasses.replace(self, learned="auto") if has_room and self._is_open(x) else self
 
-    def takes_jacobian(self, x: Tree) -> bool:
-        """Whether it leaves the preconditioner open, for unknowns that a matrix can act on."""
-        method, is_open = self.method, self.given is None and self.learned != "diagonal"
+    def with_jacobian(self, x: Tree, earlier: Learned | None = None) -> bool | None:
+        """Whether to form one, of residuals or of rows; None if that goes by its cost.
+
+        A run that has `earlier` learned something keeps its choice.
+        """
+        if not self._is_open(x):
+            return False
+        if earlier is not None:
+            return hasattr(earlier.memory, "root")
+        return True if self.learned == "gauss-newton" else None
+
+    def _is_open(self, x: Tree) -> bool:
+        """Whether it leaves room for a Jacobian, with unknowns that a matrix can act on."""
+        method = self.method
         takes_one = method is None or (method.preconditionable and method._memory is None)
-        return is_open and takes_one and not may_be_sharded(x)
+        is_named = self.given is not None or self.learned in ("diagonal", "pairs")
+        return takes_one and not is_named and not may_be_sharded(x)
 
     def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
@@ -95,6 +107,14 @@ class Request:
         if (model := self._model()) is not None:
             own = _whole_steps() if self.method is None else _loosened(self.method)
             return dataclasses.replace(own, line_search=self.line_search or own.line_search), model
+        if self.learned == "gauss-newton":
+            raise ValueError(
+                'preconditioner="gauss-newton" needs the Jacobian of least_squares or of constraints, '
+                'a method other than lcg, and unknowns that are not sharded. Try "auto".'
+            )
+        if self.learned == "pairs":
+            own = dataclasses.replace(self, learned="auto", pairs=self.pairs or _slots(x))
+            return own.resolve(x, space, cost, earlier)
         method, memory = self.method, None if self.method is None else self.method._memory
         chooses = (
             memory is None and self.given is None and (method is None or self.learned == "auto")
@@ -103,7 +123,9 @@ class Request:
             memory = _kind(earlier)
         elif chooses:
             memory = _affordable(x, space, cost, allow_full=self.learned != "diagonal")
-            memory = memory or (_few_pairs(x) if self.learned == "auto" else None)
+            memory = memory or (
+                Pairs(_slots(x)) if self.learned == "auto" and vectors.dimension(x) != 0 else None
+            )
         if self.pairs is not None and (chooses or memory is not None):
             memory = Pairs(self.pairs)
         is_free = chooses or self.learned == "auto"
@@ -136,10 +158,10 @@ def request(
     if preconditioner is None:
         return Request(named, search, None, None)
     is_name = isinstance(preconditioner, str)
-    if not callable(preconditioner) and not (is_name and preconditioner in ("auto", "diagonal")):
+    if not callable(preconditioner) and not (is_name and preconditioner in _NAMES):
         raise (ValueError if is_name else TypeError)(
-            'preconditioner must be a function (x, g) -> an approximation of H⁻¹g, "diagonal" or '
-            f'"auto"; got {preconditioner!r}.'
+            "preconditioner must be a function (x, g) -> an approximation of H⁻¹g, or one of "
+            f"{', '.join(_NAMES)}; got {preconditioner!r}."
         )
     if named is not None and not named.preconditionable:
         raise ValueError(
@@ -184,11 +206,11 @@ def _has_own_metric(x: Tree, space: Space) -> bool:
     return sum(getattr(part, "_has_own_metric", False) for part in parts) == len(jax.tree.leaves(x))
 
 
-def _few_pairs(x: Tree) -> Pairs | None:
+def _slots(x: Tree) -> int:
     n = vectors.dimension(x)
     if jax.export.is_symbolic_dim(n):
-        return Pairs(_FEWEST_SLOTS)
-    return Pairs(max(_FEWEST_SLOTS, min(_SLOTS, _MOST_IN_PAIRS // (2 * n)))) if n else None
+        return _FEWEST_SLOTS
+    return max(_FEWEST_SLOTS, min(_SLOTS, _MOST_IN_PAIRS // (2 * max(n, 1))))
 
 
 def _loosened(method: Method) -> Method:

@@ -74,7 +74,7 @@ class Task:
 
     def plan(self, start: Tree | State) -> Plan:
         """The plan for a run from this point or state."""
-        x, earlier = point_of(start), _learned(start)
+        x, earlier = point_of(start), learned_in(start)
         parts = self.request.resolve(x, self.space, lambda: self.objective.cost(x), earlier)
         plan = Plan(*parts, self.space.cast_for(x), self.stopping)
         return without_derivatives(plan)
@@ -133,7 +133,8 @@ def point_of(start: Tree | State) -> Tree:
     return start.x if is_state(start) else start
 
 
-def _learned(start: Tree | State) -> Any:
+def learned_in(start: Tree | State) -> Any:
+    """What the preconditioner of a start has learned, if it is a state."""
     return getattr(descent_of(start), "learned", None) if is_state(start) else None
 
 
