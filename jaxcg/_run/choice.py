@@ -109,7 +109,7 @@ class Request:
             return dataclasses.replace(own, line_search=self.line_search or own.line_search), model
         if self.learned == "gauss-newton":
             raise ValueError(
-                'preconditioner="gauss-newton" needs the Jacobian of least_squares or of constraints, '
+                'preconditioner="gauss-newton" needs the Jacobian of residuals or constraints, '
                 'a method other than lcg, and unknowns that are not sharded. Try "auto".'
             )
         if self.learned == "pairs":
