@@ -138,7 +138,7 @@ def outcomes(kind, batch, result):
     )
 
 
-def runs(kind, batch):
+def runs(kind, batch, warm=True):
     """By label, the outcome of each run; and the cold results."""
     own = jax.tree.map(jnp.asarray, batch)
     one = jax.jit(lambda p, start: solve(kind, p, start))
@@ -151,15 +151,16 @@ def runs(kind, batch):
     again = each(one, own, cold.x)
     other = jax.tree.map(lambda v: jnp.roll(v, 1, 0), own)
     other = other._replace(of_x=own.of_x, of_f=own.of_f, of_c=own.of_c)
-    moved = {"warm": each(resumed, other, cold.state), "restart": each(one, other, cold.x)}
+    moved = {"restart": each(one, other, cold.x)}
+    moved |= {"warm": each(resumed, other, cold.state)} if warm else {}
     found = {"cold": outcomes(kind, batch, cold)}
     found |= {k: outcomes(kind, jax.device_get(other), v) for k, v in moved.items()}
     found["again"] = outcomes(kind, batch, again)[found["cold"] == "solved"]
     return found, cold
 
 
-def numbers(kind, batch, cold):
-    """The outcomes of the derivatives and the standard errors, at the answers that were found."""
+def numbers(kind, batch, starts):
+    """The outcomes of the derivatives and the standard errors, of runs from these starts."""
 
     def both(row):
         p, x = row
@@ -172,9 +173,9 @@ def numbers(kind, batch, cold):
         zero = jnp.zeros((), x.dtype)
         return jax.jvp(outputs, (zero,), (zero + 1,), has_aux=True)[1:]
 
-    slopes, errors = map(np.float64, jax.lax.map(both, (batch, cold.x)))
+    slopes, errors = map(np.float64, jax.lax.map(both, (batch, starts)))
     share, found = CLOSE[batch.answer.dtype.name][2], collections.defaultdict(list)
-    for k in np.flatnonzero(cold.success):
+    for k in range(len(starts)):
         p = jax.tree.map(lambda v, k=k: v[k], batch)
         slope, error = sensitivities(kind, p)
         free, unit = p.floor != 0, float(p.of_f) ** -0.5
@@ -205,7 +206,7 @@ def main():
             with jax.enable_x64(dtype == "float64"):
                 batch = problems(kind, options.count // len(options.kinds), options.seed, dtype)
                 found, cold = runs(kind, batch)
-                found |= {} if options.answers_only else numbers(kind, batch, cold)
+                found |= {} if options.answers_only else numbers(kind, batch, cold.x)
             print(f"{kind}, {dtype}: a median of {np.median(cold.nfev):g} evaluations")
             for label, own in found.items():
                 others = {k: np.flatnonzero(own == k) for k in sorted({*own} - {"solved"})}

@@ -16,7 +16,7 @@ def probes_of(matrix, g, residual, lengths):
         s = length * p / jnp.linalg.norm(p)
         probe = check.probe(g, s, matrix @ s, g @ s + s @ matrix @ s / 2)
         yield probe
-        residual, _ = check.advance(residual, probe)
+        residual = residual + check.exact_step(residual, probe)[0] * probe.y
         p = check.conjugate(residual, probe, jnp.asarray(False))
 
 

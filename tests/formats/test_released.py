@@ -142,12 +142,14 @@ def test_state_that_was_paused_in_a_check_is_checked_again():
 
 @pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
-@pytest.mark.parametrize("read", ["format-4"], indirect=True)
+@pytest.mark.parametrize("read", ["format-4", "format-5"], indirect=True)
 @pytest.mark.parametrize("name", LATER_KINDS)
 def test_state_of_a_fit_or_a_constrained_run_opens_and_goes_on(read, name):
     run, (stored, notes, plain) = LATER_KINDS[name], read(name)
     state = jaxcg.migrate(plain, run(np.ones(2), maxiter=0).state)
-    chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(stored))
+    kept = dict(jax.tree.leaves_with_path(state))
+    for path, leaf in jax.tree.leaves_with_path(stored):
+        np.testing.assert_array_equal(kept[path], leaf)
     for result in map(run, (stored, state)):
         assert result.success
         np.testing.assert_allclose(result.x, notes["later"], rtol=1e-6)

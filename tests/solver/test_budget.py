@@ -39,3 +39,9 @@ def test_least_squares_is_little_heavier():
         return jaxcg.least_squares(lambda x: jnp.append(10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]), x)
 
     assert count(fit, 10) <= 1.3 * operations(10)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
+def test_bounds_and_constraints_are_within_their_budgets():
+    assert operations(10, bounds=(-2, 2)) <= 2250
+    assert operations(10, constraints=jaxcg.Constraint(jnp.sum, upper=3)) <= 3200
