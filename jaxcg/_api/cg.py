@@ -19,13 +19,13 @@ from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
 from jaxcg._descent.single_step import take_step
 from jaxcg._formats import leaves
+from jaxcg._inputs.spaces import as_space, check_start
+from jaxcg._inputs.start import as_parameters
 from jaxcg._preconditioner.preconditioner import Learned
-from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.objective import Objective, Point, trace
-from jaxcg._problem.spaces import as_space, check_start
-from jaxcg._problem.start import as_parameters
 from jaxcg._run.choice import PreconditionerArgument, Request, request
 from jaxcg._space.space import Space
+from jaxcg._tracing.cache import call_compiled
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method, MethodState, bundler_for
 

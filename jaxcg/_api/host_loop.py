@@ -14,9 +14,9 @@ from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import loop
 from jaxcg._descent.records import Plan, State
-from jaxcg._problem.cache import call_compiled
 from jaxcg._problem.host import HostObjective
 from jaxcg._problem.objective import Point
+from jaxcg._tracing.cache import call_compiled
 
 
 def _blank(plan: Plan, first: Point) -> State:

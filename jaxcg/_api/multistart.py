@@ -19,16 +19,17 @@ from jaxcg._base import bar, batches, shards, threads, vectors
 from jaxcg._base.checks import flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._problem import cache, rows
-from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.start import as_unknowns
-from jaxcg._problem.traced import jaxprs_in
+from jaxcg._inputs.start import as_unknowns
+from jaxcg._problem import rows
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
 from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
+from jaxcg._tracing import cache
+from jaxcg._tracing.cache import call_compiled
+from jaxcg._tracing.traced import jaxprs_in
 from jaxcg.methods._record import Method
 
 # By default a device works on so many starts at once. On a CPU, the cache limits the lanes.

@@ -12,10 +12,10 @@ from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
 from jaxcg._formats import leaves
+from jaxcg._inputs.start import as_parameters
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
-from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.start import as_parameters
 from jaxcg._space.space import Space
+from jaxcg._tracing.cache import call_compiled
 from jaxcg.methods import _names, dk
 from jaxcg.methods._record import Method, MethodState
 

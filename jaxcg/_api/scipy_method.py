@@ -20,13 +20,13 @@ from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
+from jaxcg._inputs.bounds import as_box
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
-from jaxcg._problem.bounds import as_box
-from jaxcg._problem.cost import Cost
 from jaxcg._problem.host import HostObjective
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._space.box import Box
 from jaxcg._space.space import Space
+from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg.methods._record import Method
 

@@ -11,10 +11,9 @@ from jaxcg._api.watching import Iterate
 from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._convergence.running import Pause
 from jaxcg._descent.records import State
-from jaxcg._problem.cache import call_compiled
+from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.rows import as_tuple
 from jaxcg._problem.squares import Fit, Squares, squares
-from jaxcg._problem.start import as_unknowns
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
 from jaxcg._run.choice import PreconditionerArgument
@@ -22,6 +21,7 @@ from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import Doubt, launch
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
+from jaxcg._tracing.cache import call_compiled
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 

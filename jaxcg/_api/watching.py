@@ -17,10 +17,10 @@ from jaxcg._constraints.records import ConstrainedState
 from jaxcg._convergence.running import NEVER, Pause
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import Stopping
-from jaxcg._problem.cache import call_compiled
-from jaxcg._problem.start import StaticParts
+from jaxcg._inputs.start import StaticParts
 from jaxcg._run.launch import launch
 from jaxcg._run.tasks import Task, without_derivatives
+from jaxcg._tracing.cache import call_compiled
 
 _REDRAW_MS = 100
 _CLOCK_PERIOD_MS = 2**30

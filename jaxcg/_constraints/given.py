@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.bounds import spread
+from jaxcg._inputs.bounds import spread
 from jaxcg._problem.objective import describe, is_numeric
 
 

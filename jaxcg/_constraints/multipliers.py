@@ -9,9 +9,9 @@ from jaxcg._base.vectors import Tree, entrywise
 from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.rows import Rows
 from jaxcg._constraints.scales import Steering, to_limit
+from jaxcg._derivatives import krylov
 from jaxcg._descent import restarts
 from jaxcg._descent.records import Plan, State
-from jaxcg._problem import krylov
 from jaxcg._problem.objective import Point
 from jaxcg._space.charts import box_of
 

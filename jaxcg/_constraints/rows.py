@@ -17,10 +17,10 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints import given
-from jaxcg._problem.cost import estimate
 from jaxcg._problem.objective import explained, to_run
 from jaxcg._problem.rows import as_tuple
-from jaxcg._problem.traced import Traced, record
+from jaxcg._tracing.cost import estimate
+from jaxcg._tracing.traced import Traced, record
 
 # With the Jacobian, a pass factors a matrix, in about n²(n + m) operations. That is worth it up to
 # the first number, which takes milliseconds, or up to the work of so many evaluations.

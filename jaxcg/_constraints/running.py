@@ -14,7 +14,7 @@ from jaxcg._convergence import loop, resuming
 from jaxcg._convergence.running import Pause, Refresh
 from jaxcg._descent.records import Plan
 from jaxcg._problem.objective import Objective, Point
-from jaxcg._problem.traced import jaxprs_in
+from jaxcg._tracing.traced import jaxprs_in
 from jaxcg._wolfe.search import largest_float
 
 # A row may miss by this many times the tolerance that its round has aimed at.

@@ -14,7 +14,7 @@ from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._constraints.rows import Rows
-from jaxcg._problem import derivatives
+from jaxcg._derivatives import implicit
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._space.box import Box
 from jaxcg._space.product import Product
@@ -61,9 +61,7 @@ class Lagrangian:
         g = lax.stop_gradient(self).of_both(both).g
         equation = jax.tree_util.Partial(Lagrangian.of_both, self)
         point = Point(both, solution.fun, g, solution.aux)
-        return derivatives.differentiable(
-            equation, _extended(space), point, success, definite=False
-        )
+        return implicit.differentiable(equation, _extended(space), point, success, definite=False)
 
 
 def _extended(space: Any) -> Space:

@@ -12,7 +12,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._convergence import loop, resuming
 from jaxcg._descent.records import Plan, State
 from jaxcg._problem.objective import Objective, Point
-from jaxcg._problem.traced import jaxprs_in
+from jaxcg._tracing.traced import jaxprs_in
 from jaxcg.methods._record import bundler_for
 
 NEVER = 2**31 - 1

@@ -1,1 +1,1 @@
-"""What the user gave, made fit for the loop."""
+"""The objective: a function to minimise, or residuals to fit."""

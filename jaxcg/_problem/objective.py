@@ -16,10 +16,10 @@ from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, widen
-from jaxcg._problem import cache
-from jaxcg._problem.cost import Cost, estimate
 from jaxcg._problem.rows import Row
-from jaxcg._problem.traced import Traced, record, shareable
+from jaxcg._tracing import cache
+from jaxcg._tracing.cost import Cost, estimate
+from jaxcg._tracing.traced import Traced, record, shareable
 
 _TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,

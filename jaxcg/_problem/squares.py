@@ -14,9 +14,9 @@ from jaxcg._base import batches, vectors, xla
 from jaxcg._base.checks import Number, choose, in_range
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
-from jaxcg._problem import cache
 from jaxcg._problem.objective import Objective, Objectives, describe, is_numeric, trace
-from jaxcg._problem.traced import jaxprs_in
+from jaxcg._tracing import cache
+from jaxcg._tracing.traced import jaxprs_in
 
 # ρ(z), for the square z of a residual over f_scale.
 _LOSSES: dict[str, Callable[[Array], Array] | None] = {

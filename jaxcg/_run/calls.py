@@ -14,19 +14,19 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
-from jaxcg._problem.cache import call_compiled
+from jaxcg._inputs.spaces import as_space, check_start
+from jaxcg._inputs.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.objective import Objective, Objectives, trace
 from jaxcg._problem.rows import as_tuple
-from jaxcg._problem.signature import Signature
-from jaxcg._problem.spaces import as_space, check_start
 from jaxcg._problem.squares import Fit, Squares
-from jaxcg._problem.start import StaticParts, as_unknowns, partition
-from jaxcg._problem.traced import codes_in
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, is_state, learned_in, point_of, without_derivatives
+from jaxcg._tracing.cache import call_compiled
+from jaxcg._tracing.signature import Signature
+from jaxcg._tracing.traced import codes_in
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 

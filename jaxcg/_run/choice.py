@@ -16,10 +16,10 @@ from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._preconditioner.memory import Memory
 from jaxcg._preconditioner.pairs import Pairs
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
-from jaxcg._problem.cost import Cost
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
+from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _names, dk, lcg

@@ -17,8 +17,8 @@ from jax import Array
 from jaxcg._base import checks, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine
+from jaxcg._derivatives import hessian
 from jaxcg._descent.trials import usable
-from jaxcg._problem import hessian
 from jaxcg._run.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space

@@ -14,10 +14,10 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence.running import Pause, Refresh
 from jaxcg._descent.records import State
-from jaxcg._problem.cache import call_compiled, is_staging, shapes_of
 from jaxcg._run import tasks
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
+from jaxcg._tracing.cache import call_compiled, is_staging, shapes_of
 
 
 class Doubt(enum.IntEnum):

@@ -15,10 +15,10 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._convergence import loop, resuming, running
 from jaxcg._convergence.running import Pause, Refresh
+from jaxcg._derivatives import implicit
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping
 from jaxcg._formats import first, leaves, second, third
-from jaxcg._problem import derivatives
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._run import covariance
 from jaxcg._run.choice import Request
@@ -105,9 +105,7 @@ class Task:
         """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
         x, g = vectors.widen((result.x, result.jac))
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
-        return moved(
-            result, derivatives.differentiable(self.objective, space, point, result.success)
-        )
+        return moved(result, implicit.differentiable(self.objective, space, point, result.success))
 
     def with_covariance(self, source: Source, result: Result) -> Result:
         """The result with its errors."""

@@ -9,7 +9,7 @@ import jax
 from jaxcg._api.solve import solve
 from jaxcg._base import bar, vectors
 from jaxcg._base.status import Status
-from jaxcg._problem.start import as_unknowns
+from jaxcg._inputs.start import as_unknowns
 from jaxcg.bench._table import Row, Table
 from jaxcg.methods import _names
 from jaxcg.methods._record import Method

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree, combine
-from jaxcg._problem import hessian
+from jaxcg._derivatives import hessian
 from jaxcg._problem.objective import Point
 from jaxcg._space import charts
 from jaxcg._space.space import Space

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.traced import Code, Traced, codes_in
+from jaxcg._tracing.traced import Code, Traced, codes_in
 
 _MOST_PROGRAMS = 64
 # For each of the user's functions whose trace holds data, by its id: the latest trace's programs.

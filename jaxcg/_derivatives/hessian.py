@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg._base import shards, vectors, xla
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._problem import krylov
+from jaxcg._derivatives import krylov
 
 # Rows within this factor of the largest count as balanced. Each round halves the logarithm of what
 # is left, so this many rounds balance any that a float can hold, twice.

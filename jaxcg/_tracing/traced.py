@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcg._base import xla
-from jaxcg._problem.relocation import replay
-from jaxcg._problem.signature import WITH_RULES, Signature, signature_of
+from jaxcg._tracing.relocation import replay
+from jaxcg._tracing.signature import WITH_RULES, Signature, signature_of
 
 # Up to this many Python numbers become arguments. Thousands would multiply the time to compile.
 _MOST_NUMBERS = 64

@@ -11,16 +11,16 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._problem.bounds import as_box, spread
-from jaxcg._problem.cache import call_compiled
+from jaxcg._inputs.bounds import as_box, spread
+from jaxcg._inputs.start import StaticParts
 from jaxcg._problem.objective import trace_function
-from jaxcg._problem.start import StaticParts
-from jaxcg._problem.traced import Traced
 from jaxcg._space import manifolds
 from jaxcg._space.box import Box
 from jaxcg._space.manifolds import Manifold
 from jaxcg._space.product import Product
 from jaxcg._space.space import Space
+from jaxcg._tracing.cache import call_compiled
+from jaxcg._tracing.traced import Traced
 
 _BUILT_IN = (
     manifolds.Sphere,

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._problem.start import StaticParts
+from jaxcg._inputs.start import StaticParts
 from jaxcg._space.box import Box
 
 _BOTH_WAYS = (

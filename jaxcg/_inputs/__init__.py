@@ -1,0 +1,1 @@
+"""The start, the bounds and the manifolds, as the user types them."""

@@ -1,0 +1,1 @@
+"""Traces of the user's functions, and the cache of their programs."""
