@@ -237,7 +237,7 @@ def _with_search(method: Method, c1: float | None, c2: float | None, maxls: int 
 
 def _inverse_hessian(plan: Plan, state: State) -> dict[str, Any]:
     """`hess_inv`: a matrix as from BFGS, or an operator as from L-BFGS-B; or none for plain CG."""
-    if not plan.preconditioner.is_newton:
+    if plan.preconditioner.name not in ("full", "pairs"):
         return {}
     operator = _InverseHessian(plan.preconditioner, state.learned, state.x, state.line.scale)
     if plan.preconditioner.name == "full":

@@ -115,7 +115,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     descent, rounds = state.descent, state.rounds
     gap = penalty.gap(descent.aux.c)
     left = descent.search.step * trials.slope_unit(descent.line)
-    if not plan.preconditioner.has_model:  # one step of CG says little of all that is left
+    if descent.aux.jacobian is None:  # one step of CG says little of all that is left
         left = jnp.where(descent.nit > 1, left * descent.nit.astype(left.dtype), jnp.inf)
     share = _SOLVED_ENOUGH * _WHEN_STUCK ** rounds.stuck.astype(left.dtype)
     has_stepped = (descent.nit > 0) & (descent.search.trials == 0)
@@ -125,7 +125,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
     # A descent that falls without end is left to get far enough to show that.
     has_grown = schedule.has_grown(plan, rounds, descent) & ~verdict.is_bottomless(descent.aux.fun)
-    is_outdated = has_stepped & (has_grown | schedule.crawls(plan, rounds, descent))
+    is_outdated = has_stepped & (has_grown | schedule.crawls(rounds, descent))
     has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c)).any()
     return descent.done | (rounds.number == 0) | is_early | is_outdated | has_run_away
 

@@ -111,10 +111,10 @@ def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
 
     gap, is_later = jnp.abs(penalty.gap(terms.c)) / old.rows, old.number > 1
     is_met = (verdict.missed(penalty, terms.c, mu) <= _tolerance(last, old.stuck)).all()
-    enough = _GROWTH if plan.preconditioner.has_model else _ENOUGH_WITHOUT_JACOBIAN
+    enough = _ENOUGH_WITHOUT_JACOBIAN if terms.jacobian is None else _GROWTH
     is_slow = is_later & (enough * largest(gap) > old.error) & ~is_met
     is_stuck = (largest(gap) > _PROGRESS * old.error) & (steering.slope < _GIVES_WAY * old.slope)
-    return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(plan, old, descent))
+    return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(old, descent))
 
 
 def classify(old: Rounds, now: Measure) -> Array:
@@ -183,11 +183,11 @@ def has_grown(plan: Plan, rounds: Rounds, descent: State) -> Array:
     return largest(entrywise(jnp.divide, value, rounds.size)) > _OTHER_SCALE
 
 
-def crawls(plan: Plan, rounds: Rounds, descent: State) -> Array:
+def crawls(rounds: Rounds, descent: State) -> Array:
     """Whether the descent is as slow as one that a stiff penalty keeps to a curved row."""
     is_long = descent.nit - _CRAWLING > vectors.count(descent.x, jnp.int32)
     may_soften = (2 * rounds.softenings < _MOST_SOFTENINGS) & ~rounds.is_restoring
-    return is_long & may_soften & ~descent.done & plan.preconditioner.has_model
+    return is_long & may_soften & ~descent.done & (descent.aux.jacobian is not None)
 
 
 def _natural(rounds: Rounds) -> Array:

@@ -82,7 +82,7 @@ def one_pass(plan: Plan, state: State, x: Tree, evaluated: Point) -> State:
         state, ending = loops.when(~is_probe, descending, (state, Ending(no, no)))
         state, kinked = _check(plan, state, tol, (x, evaluated), is_probe)
         begins = ending.stalled | kinked
-        if plan.preconditioner.name == "none":
+        if plan.preconditioner.may_creep:
             begins |= ~(is_probe | state.done) & probes.is_overdue(state)
         state = loops.when(begins, lambda now: _begin_check(plan, now, tol), state)
         afresh = ending.restarts & ~begins
@@ -108,7 +108,8 @@ def _check(
     special: dict[Any, Any] = (
         {} if box_of(plan.space) is None else {stages.RELEASE: release.advance}
     )
-    special |= {stages.MODEL: probes.after_model} if plan.preconditioner.has_model else {}
+    if plan.preconditioner.probe_length(state.learned) is not None:
+        special[stages.MODEL] = probes.after_model
     present = state.check.stage
     for stage, advance in special.items():
         is_due = is_probe & (present == stage)

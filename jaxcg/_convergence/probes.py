@@ -88,9 +88,9 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
 def opened(plan: Plan, state: State) -> State:
     """The state whose next evaluation is the first that a repeated check makes again."""
     state = _at_noise(plan, state._replace(check=state.check._replace(began=state.nfev)))
-    if not plan.preconditioner.has_model:
+    if (length := plan.preconditioner.probe_length(state.learned)) is None:
         return state
-    is_trusted = state.learned.memory.probe > 0
+    is_trusted = length > 0
     return loops.when(is_trusted, lambda now: _at_model(plan, now, model.first(now.learned)), state)
 
 
@@ -233,7 +233,7 @@ def _conjugate(
 
 def _worth_a_descent(plan: Plan, state: State, level: Array) -> Array:
     """The least fall of the model. An overdue descent has not stalled, so it can gain less."""
-    if plan.preconditioner.name != "none":
+    if not plan.preconditioner.may_creep:
         return level
     return jnp.maximum(state.stalls.noise, _LAST_GAIN * level)
 
@@ -263,10 +263,10 @@ def _preconditioned(plan: Plan, state: State, centre: _Centre, entries: Tree, r:
     preconditioner, learned, scale = plan.preconditioner, state.learned, state.line.scale
     r = combine((scale, r))
     z = entrywise(jnp.multiply, entries, r)
-    if preconditioner.is_newton:
+    if (newton := preconditioner.newton_step(learned, centre.x, r, scale)) is not None:
         weight = _LEARNED * vectors.dot(entries, learned.diagonal.yy)
         weight = jnp.where(preconditioner.knows_step(learned), weight, 0.0)
-        z = combine((1, z), (weight, preconditioner.apply(learned, centre.x, r, scale)))
+        z = combine((1, z), (weight, newton))
     return plan.space.free(centre.x, centre.gradient, z)
 
 

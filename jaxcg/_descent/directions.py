@@ -102,16 +102,17 @@ def next_line(
 
     # With s·y ≤ 0, which no Wolfe step allows, no formula can be trusted.
     trusted = (line.slope > line.gd) & (line.gg > 0) & ~rescaled
-    if preconditioner.is_newton:
-        new = _by_formula(method, _measured_again(method, line, secant(), z), g)
+    if (z0 := preconditioner.earlier_gradient(secant, z)) is not None:
+        new = _by_formula(method, _measured_again(method, line, secant(), (z0, z)), g)
         trusted &= new.gd <= -_LEAST_COSINE * jnp.sqrt(new.gg) * jnp.sqrt(new.dd)
         return _downhill(space, x, gradient, new, z, trusted), learned, None
     if not preconditioner.is_identity(learned):
         z0 = preconditioner.apply(learned, x, line.g, line.scale) if method._reads_z0 else None
         line = line._replace(z=z, z0=None if z0 is None else space.free(x, gradient, z0))
-    if preconditioner.learns_diagonal and not method._restarts:
-        # Only a hard problem needs a new diagonal, and there such methods jam in tiny steps.
-        trusted &= (line.age // 2 < count(g, jnp.int32)) | ~learned.diagonal.is_learned
+    if not method._restarts:
+        trusted &= jnp.logical_not(
+            preconditioner.is_overdue(learned, line.age, count(g, jnp.int32))
+        )
     return (
         _downhill(space, x, gradient, _by_formula(method, line, g), z, trusted),
         learned,
@@ -147,9 +148,11 @@ def next_line_by_gradient(
     return new._replace(alpha=alpha, age=jnp.where(restart, 0, new.age)), learned
 
 
-def _measured_again(method: Method, line: MethodState, secant: Secant, hg: Tree) -> MethodState:
-    """The line with its products taken in the updated `H`. They follow from `Hy = s`."""
-    z0 = combine((1, hg), (-secant.alpha, secant.d)) if method._reads_z0 else None
+def _measured_again(
+    method: Method, line: MethodState, secant: Secant, images: tuple[Tree, Tree]
+) -> MethodState:
+    """The line with its products taken in the updated `H`, from `(Hg₀, Hg)`."""
+    z0, hg = images[0] if method._reads_z0 else None, images[1]
     gg = dot(line.g, hg) - line.alpha * line.gd
     return line._replace(z=hg, z0=z0, gg=gg, dd=secant.dy / line.alpha)
 

@@ -60,8 +60,7 @@ def after_pass(
     stalled = (gives_up & is_exact) | (state.nfev - state.progress.since > _patience(plan, state))
     if rules.gtol is None:
         stalled |= settled | (at_origin & (trial.largest == 0))
-        if plan.preconditioner.has_model:
-            stalled |= (verdict.moves | at_origin) & state.learned.memory.settled
+        stalled |= (verdict.moves | at_origin) & plan.preconditioner.has_settled(state.learned)
 
     status = state.status
     if rules.gtol is not None:
@@ -100,7 +99,7 @@ def _patience(plan: Plan, state: State) -> Array:
         return jnp.where(fruitless > 0, np.int32(_PATIENCE // 2), plateau)
     plateau += 4 * jnp.minimum(vectors.count(state.x, jnp.int32), 100)
     # Plain CG takes far longer to arrive, so its plateau is long, and it gets only one in vain.
-    return jnp.where(fruitless > int(plan.preconditioner.is_newton), _PATIENCE, plateau)
+    return jnp.where(fruitless > plan.preconditioner.vain_descents, _PATIENCE, plateau)
 
 
 def _settled(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base.vectors import clip
+from jaxcg._descent.records import Plan
 from jaxcg._descent.trials import slope_unit, usable
 from jaxcg.methods._record import MethodState
 
@@ -24,14 +25,11 @@ def opening(line: MethodState, sensitivity: Array, eps: float, dd: Array) -> tup
     return probe * by_x, most / 4
 
 
-def following(previous: MethodState, line: MethodState, unit_step: bool, newton: bool) -> Array:
-    """The step to the line's minimum, if it is as curved as the previous.
-
-    Under a quasi-`newton` preconditioner, it is the step that gives the slope of `−Hg`.
-    """
+def following(plan: Plan, previous: MethodState, line: MethodState) -> Array:
+    """The step to the line's minimum, if it is as curved as the previous, by default."""
     step = line.alpha * (line.gd / previous.gd) * (previous.dd / line.dd)
-    if unit_step:
+    if plan.method.unit_step:
         step = jnp.where(line.age > 0, 1.0, step)
-    elif newton:
-        step = line.gg / -line.gd
+    elif (natural := plan.preconditioner.natural_step(line.gg, line.gd)) is not None:
+        step = natural
     return usable(step, line.alpha)

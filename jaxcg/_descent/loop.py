@@ -68,7 +68,7 @@ def _take_step(plan: Plan, state: State, g: Tree, trial: Trial, interpolated: Ar
     taken = (state.origin, x, gradient)
     line, learned, rescaled = directions.next_line(plan, state.learned, line, taken, teaches)
 
-    step = first_trials.following(old, line, plan.method.unit_step, plan.preconditioner.is_newton)
+    step = first_trials.following(plan, old, line)
     if rescaled is not None:  # a diagonal that has just been fitted knows the step
         step = jnp.where(rescaled, 1.0, step)
     # From an evaluated point, a step that rounds to nothing would evaluate it again.

@@ -67,10 +67,7 @@ def take_step(
     )
     eps = vectors.epsilon(origin.x)
     opening = wolfe.start(*first_trials.opening(line, sensitivity / line.scale, eps, length))
-    newton = plan.preconditioner.is_newton
-    following = trials.usable(
-        first_trials.following(previous, line, plan.method.unit_step, newton), 1.0
-    )
+    following = trials.usable(first_trials.following(plan, previous, line), 1.0)
     afresh = (iteration == 0) | restart | (line.scale != previous.scale)
     search = optax.tree.where(afresh, opening, wolfe.start(following))
 

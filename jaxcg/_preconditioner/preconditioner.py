@@ -51,15 +51,18 @@ class Preconditioner:
 
     given: Callable[[Tree, Tree], Tree] | None = None
     learns_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)
-    # Whether it changes with every step, and makes a step of 1 the natural one.
-    is_newton: ClassVar[bool] = False
-    # Whether its memory is a model of `f` at the best point, which can tell that a run has settled.
-    has_model: ClassVar[bool] = False
+    # So many descents in a row may get no further, before one is given little patience.
+    vain_descents: ClassVar[int] = 0
 
     @property
     def name(self) -> str:
         """What `result.metric` calls it."""
         return "diagonal" if self.learns_diagonal else "none" if self.given is None else "given"
+
+    @property
+    def may_creep(self) -> bool:
+        """Whether nothing in it makes up for badly chosen units."""
+        return self.name == "none"
 
     def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
         """The state before any step."""
@@ -118,6 +121,33 @@ class Preconditioner:
         """Whether `−Hg` has the length of a Newton step."""
         return jnp.zeros((), bool)
 
+    def natural_step(self, gg: Array, gd: Array) -> Array | None:
+        """The first trial along a direction with these products, if it knows one."""
+        return None
+
+    def newton_step(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree | None:
+        """`Hg`, if `H` is an inverse Hessian and more than a scaling."""
+        return None
+
+    def earlier_gradient(self, step: Callable[[], Secant], hg: Tree) -> Tree | None:
+        """`Hg₀` for the gradient before this step, if `H` has changed with the step."""
+        return None
+
+    def has_settled(self, learned: Learned) -> Array | bool:
+        """Whether it predicts no decrease worth having."""
+        return False
+
+    def probe_length(self, learned: Learned) -> Array | None:
+        """If it has a model of `f`: the length of a probe that can test that, or else 0."""
+        return None
+
+    def is_overdue(self, learned: Learned, age: Array, n: Array) -> Array | bool:
+        """Whether a method with no restarts of its own needs one, after so many steps.
+
+        Only a hard problem needs a new diagonal, and there such methods jam in tiny steps.
+        """
+        return self.learns_diagonal and (age // 2 >= n) & learned.diagonal.is_learned
+
     def is_lost(self, learned: Learned) -> Array | bool:
         """Whether it knows that rounding hides the minimum."""
         return False
@@ -154,14 +184,32 @@ class Preconditioner:
         return Base(scaled, entrywise(jnp.ones_like, x) if own is None else own.entries)
 
 
+@dataclasses.dataclass(frozen=True)
+class NewtonLike(Preconditioner):
+    """An inverse Hessian that changes with every step, and under which a step of 1 is natural."""
+
+    vain_descents: ClassVar[int] = 1
+
+    def natural_step(self, gg: Array, gd: Array) -> Array:
+        """The step that gives the slope of `−Hg`."""
+        return gg / -gd
+
+    def newton_step(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        return self.apply(learned, x, g, scale)
+
+    def earlier_gradient(self, step: Callable[[], Secant], hg: Tree) -> Tree:
+        """By the secant equation `Hy = s`, which a model meets as far as it is right."""
+        secant = step()
+        return combine((1, hg), (-secant.alpha, secant.d))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class QuasiNewton(Preconditioner):
+class QuasiNewton(NewtonLike):
     """A BFGS matrix, which starts from a multiple of the scaling."""
 
     memory: Memory = dataclasses.field(metadata=_STATIC)
     guesses_diagonal: bool = dataclasses.field(default=False, metadata=_STATIC)  # from the start
-    is_newton: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -211,15 +259,18 @@ class QuasiNewton(Preconditioner):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Modelled(Preconditioner):
+class Modelled(NewtonLike):
     """The inverse Hessian `WᵀW` of a model of `f`, which `see` builds at each best point.
 
     Its memory has the `root` `W`, says whether the descent has `settled`, and gives the length of a
     `probe` that tests the model, or 0.
     """
 
-    is_newton: ClassVar[bool] = True
-    has_model: ClassVar[bool] = True
+    def has_settled(self, learned: Learned) -> Array:
+        return learned.memory.settled
+
+    def probe_length(self, learned: Learned) -> Array:
+        return learned.memory.probe
 
     def learn(
         self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
