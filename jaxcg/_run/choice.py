@@ -1,9 +1,10 @@
 """The method and the preconditioner of a run: the user's, or the ones that `auto` chooses."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -91,11 +92,6 @@ class Request:
             return self
         return dataclasses.replace(self, given=trace_preconditioner(given, x, static))
 
-    def _model(self) -> Preconditioner | None:
-        if self.rows is not None:
-            return Structured(count=self.rows)
-        return None if self.columns is None else GaussNewton(columns=self.columns)
-
     def resolve(
         self,
         x: Tree,
@@ -104,47 +100,128 @@ class Request:
         earlier: Learned | None = None,
     ) -> tuple[Method, Preconditioner]:
         """For unknowns like `x`. A run that has `earlier` learned something keeps its choice."""
-        if (model := self._model()) is not None:
-            own = _whole_steps() if self.method is None else _loosened(self.method)
-            return dataclasses.replace(own, line_search=self.line_search or own.line_search), model
-        if self.learned == "gauss-newton":
-            raise ValueError(
-                'preconditioner="gauss-newton" needs the Jacobian of residuals or constraints, '
-                'a method other than lcg, and unknowns that are not sharded. Try "auto".'
-            )
-        if self.learned == "pairs":
-            own = dataclasses.replace(self, learned="auto", pairs=self.pairs or _slots(x))
-            return own.resolve(x, space, cost, earlier)
-        method, memory = self.method, None if self.method is None else self.method._memory
-        chooses = (
-            memory is None and self.given is None and (method is None or self.learned == "auto")
-        )
-        if chooses and earlier is not None:
-            memory = _kind(earlier)
-        elif chooses:
-            memory = _affordable(x, space, cost, allow_full=self.learned != "diagonal")
-            memory = memory or (
-                Pairs(_slots(x)) if self.learned == "auto" and vectors.dimension(x) != 0 else None
-            )
-        if self.pairs is not None and (chooses or memory is not None):
-            memory = Pairs(self.pairs)
-        is_free = chooses or self.learned == "auto"
-        guess = is_free and isinstance(memory, Full)
-        diagonal = not guess if is_free else self.learned == "diagonal"
-        if method is None:
-            method = _auto(memory)
-        elif chooses:
-            method = _loosened(method)
-        if self.line_search is not None:
-            method = dataclasses.replace(method, line_search=self.line_search)
-        given = self.given
-        if given is not None and isinstance(space, Product):
-            given = InMetric(given, space)
-        elif memory is not None and is_free and given is None and _has_own_metric(x, space):
-            given, diagonal, guess = InMetric(None, space), False, False
-        if memory is None:
-            return method, Preconditioner(given, diagonal)
-        return method, QuasiNewton(given, diagonal, memory=memory, guesses_diagonal=guess)
+        case = _Case(self, x, space, cost and functools.cache(cost), earlier)
+        method, preconditioner = _first_match(_CHOICES, case)
+        search = self.line_search or method.line_search
+        return dataclasses.replace(method, line_search=search), preconditioner
+
+
+class _Case(NamedTuple):
+    """All that a choice depends on."""
+
+    wish: Request
+    x: Tree
+    space: Space
+    cost: Callable[[], Cost] | None  # of an evaluation, if that can be known
+    earlier: Learned | None
+
+    @property
+    def n(self) -> int:
+        return vectors.dimension(self.x)
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.space.curved_leaves())
+
+    @property
+    def asks_for_memory(self) -> bool:
+        return self.wish.learned in ("auto", "pairs")
+
+    @property
+    def allows_matrix(self) -> bool:
+        """One would gather sharded unknowns."""
+        fits = not self.is_curved or self.n <= _MOST_FULL_IF_CURVED
+        return fits and self.wish.learned != "diagonal" and not may_be_sharded(self.x)
+
+    @property
+    def affords(self) -> Cost:
+        """What a memory may cost, in time and in room."""
+        if self.cost is None or self.n > _MOST_UNKNOWNS_WITH_MEMORY:
+            return Cost(0, 0)
+        work, room = self.cost()
+        return Cost(work, _ROOM * (room + _OWN_VECTORS * self.n))
+
+
+Table = tuple[tuple[Callable[[_Case], Any], Callable[[_Case], Any]], ...]
+
+# When a row applies, and the method with its preconditioner.
+_CHOICES: Table = (
+    (lambda c: c.wish.rows is not None, lambda c: _modelled(c, Structured(count=c.wish.rows))),
+    (
+        lambda c: c.wish.columns is not None,
+        lambda c: _modelled(c, GaussNewton(columns=c.wish.columns)),
+    ),
+    (lambda c: c.wish.learned == "gauss-newton", lambda c: _refuse_jacobian()),
+    (lambda c: c.wish.method and c.wish.method._memory, lambda c: _with_own_memory(c)),
+    (lambda c: c.wish.given is not None, lambda c: (c.wish.method or _auto(None), _as_given(c))),
+    (lambda c: c.wish.method is None or c.asks_for_memory, lambda c: _with_chosen_memory(c)),
+    (lambda c: True, lambda c: (c.wish.method, _as_given(c))),
+)
+# When a row applies, and the largest memory that costs about as little as the objective.
+_MEMORIES: Table = (
+    (lambda c: c.earlier is not None, lambda c: _kind(c.earlier)),
+    (lambda c: c.wish.pairs is not None, lambda c: Pairs(c.wish.pairs)),
+    (lambda c: xla.is_at_most(c.n, 0), lambda c: None),  # Orbax cannot store an empty matrix
+    (lambda c: c.wish.learned == "pairs", lambda c: Pairs(_slots(c.x))),
+    (lambda c: jax.export.is_symbolic_dim(c.n), lambda c: _if_asked_for(c)),
+    (lambda c: c.allows_matrix and c.n <= _ALWAYS_FULL, lambda c: Full()),
+    (lambda c: c.n <= _ALWAYS_FULL, lambda c: Pairs(min(2 * c.n, 24) + 1)),
+    (lambda c: c.allows_matrix and c.n**2 <= min(c.affords), lambda c: Full()),
+    (lambda c: c.affords.work >= 12 * _SLOTS * c.n, lambda c: Pairs(_SLOTS)),
+    (lambda c: c.is_curved and c.affords.memory > 0, lambda c: Pairs(_SLOTS_IF_CURVED)),
+    (lambda c: True, lambda c: _if_asked_for(c)),
+)
+
+
+def _first_match(table: Table, case: _Case) -> Any:
+    return next(outcome for applies, outcome in table if applies(case))(case)
+
+
+def _modelled(case: _Case, model: Preconditioner) -> tuple[Method, Preconditioner]:
+    return _whole_steps() if case.wish.method is None else _loosened(case.wish.method), model
+
+
+def _refuse_jacobian() -> None:
+    raise ValueError(
+        'preconditioner="gauss-newton" needs the Jacobian of residuals or constraints, a method '
+        'other than lcg, and unknowns that are not sharded. Try "auto".'
+    )
+
+
+def _with_own_memory(case: _Case) -> tuple[Method, Preconditioner]:
+    method = case.wish.method
+    assert method is not None and method._memory is not None
+    memory = method._memory if case.wish.pairs is None else Pairs(case.wish.pairs)
+    if case.asks_for_memory:
+        return method, _learning(case, memory)
+    base = _as_given(case)
+    return method, QuasiNewton(base.given, base.learns_diagonal, memory=memory)
+
+
+def _with_chosen_memory(case: _Case) -> tuple[Method, Preconditioner]:
+    memory, method = _first_match(_MEMORIES, case), case.wish.method
+    return _auto(memory) if method is None else _loosened(method), _learning(case, memory)
+
+
+def _learning(case: _Case, memory: Memory | None) -> Preconditioner:
+    """The memory on its best base. A whole matrix needs only a first guess at the diagonal."""
+    if memory is None:
+        return Preconditioner(None, True)
+    if _has_own_metric(case.x, case.space):
+        return QuasiNewton(InMetric(None, case.space), False, memory=memory)
+    is_full = isinstance(memory, Full)
+    return QuasiNewton(None, not is_full, memory=memory, guesses_diagonal=is_full)
+
+
+def _as_given(case: _Case) -> Preconditioner:
+    given = case.wish.given
+    if given is not None and isinstance(case.space, Product):
+        given = InMetric(given, case.space)
+    return Preconditioner(given, case.wish.learned == "diagonal")
+
+
+def _if_asked_for(case: _Case) -> Memory | None:
+    return Pairs(_slots(case.x)) if case.asks_for_memory else None
 
 
 def request(
@@ -171,28 +248,6 @@ def request(
     if callable(preconditioner):
         return Request(named, search, preconditioner, None)
     return Request(named, search, None, preconditioner)
-
-
-def _affordable(
-    x: Tree, space: Space, cost: Callable[[], Cost] | None, allow_full: bool
-) -> Memory | None:
-    """The largest memory that costs about as little as the objective, in time and in room."""
-    n = vectors.dimension(x)
-    # A matrix would gather the unknowns.
-    allow_full &= not may_be_sharded(x)
-    allow_full &= not space.curved_leaves() or xla.is_at_most(n, _MOST_FULL_IF_CURVED)
-    if jax.export.is_symbolic_dim(n) or n == 0:  # Orbax cannot store an empty matrix
-        return None
-    if n <= _ALWAYS_FULL:
-        return Full() if allow_full else Pairs(min(2 * n, 24) + 1)
-    if cost is None or n > _MOST_UNKNOWNS_WITH_MEMORY:
-        return None
-    work, room = cost()
-    if allow_full and n * n <= min(work, _ROOM * (room + _OWN_VECTORS * n)):
-        return Full()
-    if work >= 12 * _SLOTS * n:
-        return Pairs(_SLOTS)
-    return Pairs(_SLOTS_IF_CURVED) if space.curved_leaves() else None
 
 
 def _has_own_metric(x: Tree, space: Space) -> bool:
