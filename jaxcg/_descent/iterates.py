@@ -58,10 +58,10 @@ def record(
 
     def kept(now: State) -> State:
         s, gain = vectors.combine((trial.step, now.line.d)), now.line.f - trial.fun
-        arrival = Arrival(point, g, s, trial.step, trial.step * trial.unit, gain, tol.noise)
-        return now._replace(
-            learned=plan.preconditioner.see(now.learned, plan.space, arrival), **new
-        )
+        now = now._replace(**new)
+        noises = (tol.noise, jnp.minimum(tol.noise, tolerances.of(plan, now).noise))
+        arrival = Arrival(point, g, s, trial.step, trial.step * trial.unit, gain, *noises)
+        return now._replace(learned=plan.preconditioner.see(now.learned, plan.space, arrival))
 
     state = loops.when(is_kept, kept, state)
     state = state._replace(nit=state.nit + is_iterate.astype(jnp.int32))

@@ -139,8 +139,10 @@ def _pooled(size: Array, squares: Array) -> Array:
 def _radius(old: Model, arrival: Arrival, relative_step: Array) -> Array:
     length = jnp.sqrt(vectors.dot(relative_step, relative_step))
     predicted = arrival.linear * (1 - arrival.step * old.bend / 2)
-    gain = arrival.gain + arrival.noise
-    is_good = (gain > _GOOD * predicted) & ((arrival.step >= 1) | (predicted < arrival.noise))
+    gain = arrival.gain + arrival.noise_of_gain
+    is_good = (gain > _GOOD * predicted) & (
+        (arrival.step >= 1) | (predicted < arrival.noise_of_gain)
+    )
     radius = jnp.where(gain > _POOR * predicted, length, length / 2)
     radius = jnp.where(is_good, jnp.maximum(old.radius, 2 * length), radius)
     return jnp.where(length > 0, radius, _FIRST_RADIUS)

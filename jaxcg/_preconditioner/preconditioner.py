@@ -38,7 +38,8 @@ class Arrival(NamedTuple):
     step: Array  # α, for s = αd
     linear: Array  # the decrease that the slope has predicted
     gain: Array  # the true one
-    noise: Array
+    noise_of_gain: Array
+    noise: Array  # of f here, which after a long fall is far less
 
 
 @jax.tree_util.register_dataclass
