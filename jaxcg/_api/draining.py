@@ -13,6 +13,7 @@ from jaxcg._api.watching import Watch
 from jaxcg._base import bar, loops, shards
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import State
+from jaxcg._run import on_device
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 
@@ -42,9 +43,9 @@ def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:
     @jax.jit  # so that it is traced once
     def solve(index: Array) -> Result:
         own, x0 = members.member(task, index)
-        plan, objective, state = own.begin(x0)
-        end = task.run(plan, objective, state)
-        return dataclasses.replace(task.summarise(plan, end), state=None)
+        run, objective, state = own.begin(x0)
+        end = on_device.drive(run, objective, state)
+        return dataclasses.replace(task.summarise(run, end), state=None)
 
     def one_more(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         index, results = carry
@@ -70,7 +71,7 @@ class _Pool(NamedTuple):
 def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: int) -> Result:
     """The same, side by side. A lane that finishes takes the next start."""
     total = members.total()
-    plan = task.plan(members.member(task, jnp.int32(0))[1])
+    first = task.run_from(members.member(task, jnp.int32(0))[1])
 
     @jax.vmap
     def begin(index: Array) -> State:
@@ -79,13 +80,14 @@ def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: in
 
     @jax.vmap
     def advance(index: Array, before: State) -> State:
-        objective = members.member(task, index)[0].objective
+        own, x0 = members.member(task, index)
+        pause = watching.due_after(watch, _PASSES_PER_ROUND)
         with loops.in_lanes():
-            state = task.run(plan, objective, before, watching.due_after(watch, _PASSES_PER_ROUND))
+            state = on_device.drive(own.run_from(x0), own.objective, before, pause)
         return state if watch.callback is None else watching.consult(watch.callback, before, state)
 
     def summarise(state: State) -> Result:
-        return dataclasses.replace(task.summarise(plan, state), state=None)
+        return dataclasses.replace(task.summarise(first, state), state=None)
 
     def finished(pool: _Pool) -> Array:
         return pool.states.done & (pool.owner < count)

@@ -1,5 +1,6 @@
 """Callbacks and the progress bar. The loop pauses for them, so an unwatched run pays nothing."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,11 +15,13 @@ from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import ConstrainedState
-from jaxcg._convergence.running import NEVER, Pause
+from jaxcg._convergence.run import NEVER, Pause
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import Stopping
 from jaxcg._inputs.start import StaticParts
+from jaxcg._run import on_device
 from jaxcg._run.launch import launch
+from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, without_derivatives
 from jaxcg._tracing.cache import call_compiled
 
@@ -75,14 +78,14 @@ def due_after(watch: Watch, passes: Array | int) -> Pause:
     return Pause(NEVER if watch.callback is None else 1, passes)
 
 
-def from_host(watch: Watch, task: Task, state: State) -> State:
+def from_host(watch: Watch, task: Task, state: State) -> Result:
     """Drive the compiled loop from Python, where Ctrl-C and a callback's exceptions work."""
     passes, drawn = _first_passes(watch), 0
     bar.close()  # one that an exception has left open
     while True:
-        before, after = state, launch(task, state, due_after(watch, passes)).state
-        assert after is not None
-        state = after
+        before, result = state, launch(task, state, due_after(watch, passes))
+        assert result.state is not None
+        state = result.state
         is_new = watch.callback is not None and int(state.nit) > int(before.nit)
         if is_new and _wants_stop(watch.callback, _iterate(state)) and not state.done:
             state = state._replace(status=jnp.full_like(state.status, int(Status.STOPPED)))
@@ -90,22 +93,22 @@ def from_host(watch: Watch, task: Task, state: State) -> State:
             gauge = call_compiled(_gauge, task.stopping, state)
             passes, drawn = map(int, _redraw(gauge, passes, drawn))
         if state.done:
-            return state
+            return dataclasses.replace(result, status=state.status, state=state)
 
 
-def in_loop(watch: Watch, task: Task, state: State) -> State:
+def in_loop(watch: Watch, task: Task, state: State) -> Result:
     """The same under `jit` or `vmap`, where the loop has to call out to Python."""
 
     def run(task: Task, state: State) -> State:
-        plan, objective, state = task.begin(state)
+        own, objective, state = task.begin(state)
 
         def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
-            state = task.run(plan, objective, before, due_after(watch, passes))
+            state = on_device.drive(own, objective, before, due_after(watch, passes))
             if watch.callback is not None:
                 state = consult(watch.callback, before, state)
             if watch.progress:
-                gauge = _gauge(plan.stopping, state)
+                gauge = _gauge(task.stopping, state)
                 passes, drawn = jax.pure_callback(
                     _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
                 )
@@ -114,7 +117,11 @@ def in_loop(watch: Watch, task: Task, state: State) -> State:
         first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
         return shards.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
 
-    return exactly_once(run, task, state)
+    return call_compiled(_finish, task, exactly_once(run, task, state))
+
+
+def _finish(task: Task, state: State) -> Result:
+    return task.summarise(task.run_from(state), state)
 
 
 def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:

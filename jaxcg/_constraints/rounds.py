@@ -11,7 +11,7 @@ from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree, dot, largest
 from jaxcg._constraints import schedule, verdict
-from jaxcg._constraints.lagrangian import Penalty
+from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.records import ConstrainedState, History, Rounds, Visit
 from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import loop, resuming
@@ -25,8 +25,11 @@ _SOLVED_ENOUGH, _WHEN_STUCK = 0.01, 1e-3
 
 
 def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> ConstrainedState:
-    """The state before any evaluation. `like` gives the types of one."""
-    descent = loop.blank(plan, x0, like)
+    """The state before any evaluation. `like` gives the types of the objective's."""
+    n, c = vectors.dimension(x0), rows.lower
+    jacobian = jax.ShapeDtypeStruct((n, len(c)), c.dtype) if rows.pushed is None else None
+    terms = Terms(like.fun, vectors.widen(x0), like.aux, c, jacobian)
+    descent = loop.blank(plan, x0, like._replace(aux=terms))
     zero, count, terms = descent.gnorm, descent.nit, descent.aux
     zeros = jnp.zeros_like(terms.c)
     least = Visit(descent.x, terms._replace(jacobian=None), descent.stalls.value)

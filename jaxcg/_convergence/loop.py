@@ -151,22 +151,8 @@ def is_checking(state: State) -> Array:
     return state.check.stage != stages.DESCENDING
 
 
-def is_within_limits(plan: Plan, state: State) -> Array:
-    """The first evaluation and the check are no iterations, so no limit on those stops them."""
-    rules = plan.stopping
-    within = (state.nit < rules.maxiter) | (state.nfev == 0)
-    if rules.gtol is None:
-        within |= is_checking(state)
-    return within & (state.nfev < rules.maxfev)
-
-
-def at_limit(plan: Plan, state: State, reached: Array) -> State:
+def at_limit(plan: Plan, state: Any, reached: Array) -> Any:
     """The state with the status of the limit that it has `reached`, if any."""
     by_iterations = state.nit >= plan.stopping.maxiter
     limit = jnp.where(by_iterations, code(Status.MAX_ITERATIONS), code(Status.MAX_EVALUATIONS))
     return state._replace(status=jnp.where(reached, limit, state.status))
-
-
-def limited(plan: Plan, state: State) -> State:
-    """The state with a status if its counts have reached a limit."""
-    return at_limit(plan, state, ~state.done & ~is_within_limits(plan, state))

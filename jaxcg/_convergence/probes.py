@@ -185,13 +185,13 @@ def _believed(
         _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
     )
     measures = (own.stage == NOISE) | (own.stage == LEAP)
-    course = stages.after_step(state, probe, level)
+    course = stages.after_step(plan, state, probe, level)
     course = optax.tree.where(own.stage == MOVE, stages.after_move(state, probe, level), course)
     course = optax.tree.where(measures, stages.after_noise(goal), course)
     found = is_lower | (course.fall > _worth_a_descent(plan, state, level))
     found |= ~measures & (probe.bend < -level)
 
-    count = vectors.number(vectors.dimension(centre.x), goal.dtype)
+    count = vectors.number(plan.count(centre.x), goal.dtype)
     energy = jnp.minimum(course.aim, goal) / count
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
     residual, p, goes_on = _conjugate(plan, state, centre, probe, course, scaling)

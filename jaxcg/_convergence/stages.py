@@ -22,7 +22,7 @@ from jaxcg._base import vectors, xla
 from jaxcg._convergence import check
 from jaxcg._convergence.check import Probe
 from jaxcg._descent.endings import PACE
-from jaxcg._descent.records import State
+from jaxcg._descent.records import Plan, State
 
 # PENDING marks a migrated state, whose check must be made again.
 DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL, LEAP = np.arange(
@@ -63,13 +63,13 @@ def after_move(state: State, probe: Probe, noise: Array) -> Course:
     return Course(RETURN, aim, share, 0.0, np.int32(0), True)
 
 
-def after_step(state: State, probe: Probe, noise: Array) -> Course:
+def after_step(plan: Plan, state: State, probe: Probe, noise: Array) -> Course:
     """An exact step on the model, in either of the stages of linear CG."""
     own, (share, gain) = state.check, check.exact_step(state.line.g, probe)
     steps = own.steps + 1
     gains = gain > _LEAST_GAIN * _least_fall(own.aim, noise)
-    gains |= steps < _fewest_steps(state, own.stage == RETURN)
-    goes_on = gains & (probe.bend > 0) & (steps < _most_steps(state))
+    gains |= steps < _fewest_steps(plan, state, own.stage == RETURN)
+    goes_on = gains & (probe.bend > 0) & (steps < _most_steps(plan, state))
     return Course(own.stage, own.aim, share, own.fall + probe.best()[1], steps, goes_on)
 
 
@@ -77,21 +77,20 @@ def _least_fall(aim: Array, noise: Array) -> Array:
     return jnp.maximum(noise, _FINEST * aim)
 
 
-def _fewest_steps(state: State, returns: Array) -> Array | int:
+def _fewest_steps(plan: Plan, state: State, returns: Array) -> Array | int:
     """The first gains little in any case, since the descent has just ended in its direction.
 
     An unknown that has never moved may be so undervalued that its turn comes last.
     """
-    n = vectors.dimension(state.x)
-    return (
-        jnp.where(returns, np.int32(n + 1), np.int32(2)) if xla.is_at_most(n, _FEW_UNKNOWNS) else 2
-    )
+    if not xla.is_at_most(vectors.dimension(state.x), _FEW_UNKNOWNS):
+        return 2
+    return jnp.where(returns, jnp.int32(plan.count(state.x) + 1), np.int32(2))
 
 
-def _most_steps(state: State) -> Array | int:
+def _most_steps(plan: Plan, state: State) -> Array | int:
     """Rounding spoils conjugacy, so a complete check takes up to three times `n`."""
     n = vectors.dimension(state.x)
     if xla.is_at_most(n, _FEW_UNKNOWNS):
-        return 3 * n
+        return 3 * plan.count(state.x)
     paced = _USUAL_STEPS + lax.div(state.check.began, jnp.int32(PACE))
     return jnp.minimum(paced, 3 * n) if xla.is_at_most(n, 10**8) else paced

@@ -33,6 +33,11 @@ class Plan:
     space: Space
     stopping: Any = None  # a `Stopping`, unless the caller decides when to stop
     cancellation: Cancellation | None = None
+    unknowns: Any = None  # how many there are, if their vector is padded
+
+    def count(self, x: Tree) -> Any:
+        """The number of real unknowns."""
+        return vectors.dimension(x) if self.unknowns is None else self.unknowns
 
     def gnorm(self, x: Tree, gradient: Tree) -> Array:
         """The norm that `gtol` applies to."""

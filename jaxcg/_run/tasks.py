@@ -5,24 +5,22 @@ from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-from jaxcg._base import loops, vectors
+from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import ConstrainedState
-from jaxcg._convergence import loop, resuming, running
-from jaxcg._convergence.running import Pause, Refresh
+from jaxcg._convergence.run import Run
 from jaxcg._derivatives import implicit
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping
+from jaxcg._errors.derivatives import Solution
 from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem.objective import Objective, Point
-from jaxcg._run import covariance
 from jaxcg._run.choice import Request
-from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
 from jaxcg._space.space import Space
 
@@ -38,11 +36,11 @@ class Task:
     space: Space
     history: int = dataclasses.field(metadata={"static": True})
 
-    def blank(self, plan: Plan, start: Tree | State) -> Any:
+    def blank(self, run: Run, start: Tree | State) -> Any:
         """The state before any evaluation, at the point of a start."""
         x = without_derivatives(point_of(start))
         like = jax.eval_shape(self.objective.__call__, vectors.widen(x))
-        return loop.blank(plan, x, like, self.rows_of_history(start))
+        return run.blank(x, like, self.rows_of_history(start))
 
     def rows_of_history(self, start: Tree | State) -> int:
         """A state keeps its own."""
@@ -50,56 +48,44 @@ class Task:
             return self.history
         return 0 if start.history is None else len(start.history.fun)
 
-    def begin(self, start: Tree | State) -> tuple[Plan, Objective, State]:
-        """The loop's inputs, with a blank state at a point or a saved one reopened.
+    def begin(self, start: Tree | State) -> tuple[Run, Objective, State]:
+        """A driver's inputs, with a blank state at a point or a saved one reopened.
 
         They have no derivatives: those come from the solution, not from the path.
         """
         objective, start = without_derivatives((self.objective, start))
-        plan = self.plan(start)
+        run = self.run_from(start)
         if not is_state(start):
-            return plan, objective, self.blank(plan, start)
-        state: Any = start if _is_current(start) else leaves.refill(self.blank(plan, start), start)
-        check_kind(state, jax.eval_shape(lambda: self.blank(plan, state)))
-        return plan, objective, self.reopened(plan, state)
+            return run, objective, self.blank(run, start)
+        state: Any = start if is_current(start) else leaves.refill(self.blank(run, start), start)
+        check_kind(state, jax.eval_shape(lambda: self.blank(run, state)))
+        return run, objective, run.reopened(state)
 
-    def reopened(self, plan: Plan, state: Any) -> Any:
-        """The state under the present rules, and in the present space."""
-        state = resuming.reopened(plan, state)
-        if self.space.is_constrained:  # a point that no longer lies in the space starts afresh
-            inside = plan.space.contains(state.x) & plan.space.contains(state.origin)
-            outside = ~inside & plan.space.admits(state.x)
-            state = loops.when(outside, lambda now: resuming.warm_start(plan, now), state)
-        return state
-
-    def plan(self, start: Tree | State) -> Plan:
-        """The plan for a run from this point or state."""
+    def run_from(self, start: Tree | State) -> Run:
+        """The run from this point or state."""
         x, earlier = point_of(start), learned_in(start)
         parts = self.request.resolve(x, self.space, lambda: self.objective.cost(x), earlier)
         plan = Plan(*parts, self.space.cast_for(x), self.stopping)
-        return without_derivatives(plan)
+        return without_derivatives(self.run_under(plan, x))
 
-    def run(
-        self,
-        plan: Plan,
-        objective: Objective,
-        state: Any,
-        pause: Pause | None = None,
-        refresh: Refresh | None = None,
-    ) -> Any:
-        """The state when the run is done, or pauses."""
-        return running.run(plan, objective, state, pause, refresh)
+    def run_under(self, plan: Plan, x: Tree) -> Run:
+        """The run with this plan, for unknowns like `x`."""
+        return Run(plan)
 
-    def summarise(self, plan: Plan, state: Any) -> Result:
+    def summarise(self, run: Run, state: Any) -> Result:
         """The result of a finished run, as yet without derivatives."""
+        return self.result(state, run.plan.preconditioner.name, run.multipliers(state))
 
-        def padded(column: Array) -> Array:
-            return column[jnp.minimum(jnp.arange(len(column), dtype=jnp.int32), state.nit)]
+    def result(self, state: Any, metric: str, multipliers: Any) -> Result:
+        """The same, from its parts. Its arrays are NumPy's if theirs are."""
+
+        def padded(column: Any) -> Any:
+            xp = column.__array_namespace__()
+            return column[xp.minimum(xp.arange(len(column), dtype=np.int32), state.nit)]
 
         point = (state.x, state.fun, state.jac, state.aux)
         ending = (state.status == int(Status.CONVERGED), state.status, state.nit, state.nfev)
-        history = jax.tree.map(padded, state.history)
-        return Result(*point, *ending, history, state, plan.preconditioner.name)
+        return Result(*point, *ending, jax.tree.map(padded, state.history), state, metric)
 
     def with_derivatives(self, result: Result) -> Result:
         """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
@@ -107,9 +93,9 @@ class Task:
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
         return moved(result, implicit.differentiable(self.objective, space, point, result.success))
 
-    def with_covariance(self, source: Source, result: Result) -> Result:
-        """The result with its errors."""
-        return covariance.attached(source, self.space, result)
+    def solution(self, result: Result) -> Solution:
+        """What its errors come from."""
+        return Solution(result.x, result.jac, self.space, self.objective, None)
 
 
 def is_state(start: Any) -> bool:
@@ -122,7 +108,8 @@ def descent_of(state: Any) -> Any:
     return state.descent if isinstance(state, ConstrainedState) else state
 
 
-def _is_current(state: Any) -> bool:
+def is_current(state: Any) -> bool:
+    """Whether a state is of today's format."""
     return getattr(descent_of(state), "undefined", None) is not None
 
 

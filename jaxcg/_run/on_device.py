@@ -1,0 +1,60 @@
+"""The driver that makes all passes of a run in one `lax.while_loop`."""
+
+import dataclasses
+from typing import Any
+
+from jaxcg._base import batches, loops
+from jaxcg._base.vectors import Tree
+from jaxcg._convergence.run import Leg, Pause, Refresh, Run, leg_from
+from jaxcg._descent.records import State
+from jaxcg._problem.objective import Objective, Point
+from jaxcg._tracing.traced import jaxprs_in
+from jaxcg.methods._record import bundler_for
+
+
+def drive(
+    run: Run,
+    objective: Objective,
+    state: Any,
+    pause: Pause | None = None,
+    refresh: Refresh | None = None,
+) -> Any:
+    """The state when the run is done, or pauses."""
+    if isinstance(state, State) and run.plan.stopping.gtol is not None and state.check is not None:
+        end = drive(run, objective, state._replace(check=None), pause, refresh)  # it needs none
+        return end._replace(check=state.check)
+    arguments = (run, objective, state, pause, refresh)
+    return batches.call(_on_bundles, arguments, jaxprs_in((run, objective)))
+
+
+def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
+    # The state is joined once for many passes, so that pays for longer leaves too.
+    plan = run.plan
+    bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
+    if bundler is None or not isinstance(state, State):
+        return _loop(run, objective, state, *leg)
+    run = dataclasses.replace(run, plan=plan.on_bundles(bundler, state.x))
+    # `aux` may be shaped like x, but the objective goes on returning it as it is.
+    bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)
+    return bundler.split_within(_loop(run, objective.on_bundles(bundler), bundled, *leg))
+
+
+def _loop(
+    run: Run, objective: Objective, start: Any, pause: Pause | None, refresh: Refresh | None
+) -> Any:
+    first = leg_from(start, pause, refresh)
+    Carry = tuple[Any, Refresh | None]  # the parts of a leg that change
+
+    def whole(carry: Carry) -> Leg:
+        return first._replace(state=carry[0], refresh=carry[1])
+
+    def evaluate(carry: Carry) -> tuple[Tree, Point]:
+        x, inside = run.trial(whole(carry))
+        return x, run.evaluate(objective, carry[0], inside)
+
+    def absorb(carry: Carry, evaluated: tuple[Tree, Point]) -> Carry:
+        leg = run.one_pass(whole(carry), *evaluated)
+        return leg.state, leg.refresh
+
+    end, _ = loops.passes(lambda now: run.goes_on(whole(now)), evaluate, absorb, (start, refresh))
+    return run.published(end, may_be_paused=pause is not None)
