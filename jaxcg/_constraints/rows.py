@@ -19,6 +19,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints import given
 from jaxcg._problem.objective import explained, to_run
 from jaxcg._problem.rows import as_tuple
+from jaxcg._tracing import modes
 from jaxcg._tracing.cost import estimate
 from jaxcg._tracing.traced import Traced, record
 
@@ -36,8 +37,11 @@ class Shapes(NamedTuple):
 
     def split(self, rows: Array) -> Any:
         """The tree that mirrors `constraints=`."""
-        parts = jax.lax.split(rows, [*map(math.prod, self.shapes)])
-        return jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
+        ends = np.cumsum([*map(math.prod, self.shapes)], dtype=int)
+        parts = rows.__array_namespace__().split(rows, ends[:-1].tolist())
+        return jax.tree.unflatten(
+            self.structure, (v.reshape(s) for v, s in zip(parts, self.shapes, strict=True))
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -153,26 +157,25 @@ def _with_traces(
         return value, jax.tree.leaves(optax.tree.conj(pull_back(multipliers)[0]))
 
     whole = traced(pulled, x, zeros)
-    names = {e.primitive.name for e in xla.equations(traced(c, x).code.jaxpr)}
-    only_reverse = "custom_vjp_call" in names
+    jaxpr = traced(c, x).code.jaxpr
+    calls_out = any("callback" in e.primitive.name for e in xla.equations(jaxpr))
 
     def linearised(x: Tree) -> tuple[Array, Array]:
-        differentiate = jax.jacrev if only_reverse or m < n else jax.jacfwd
-        both = differentiate(lambda v: 2 * (c(layout.restore(v)),), has_aux=True)
-        jacobian, value = both(layout.flatten(x))
-        return value, jacobian.T
+        reverse = modes.needs_reverse(jaxpr) or m < n
+        return modes.jacobian(lambda v: (c(layout.restore(v)), None), layout.flatten(x), reverse)[
+            :2
+        ]
 
     def pushed(x: Tree, v: Tree) -> Array:
-        if not only_reverse:
+        if not modes.needs_reverse(jaxpr):
             return jax.jvp(c, (x,), (v,))[1]
-        pull_back = jax.vjp(c, x)[1]  # it is linear, so its own pull-back is the Jacobian
-        return jax.vjp(pull_back, jnp.asarray(zeros))[1]((optax.tree.conj(v),))[0]
+        return modes.push_forward(c, x)(optax.tree.conj(v))
 
     shared = to_run(owner, whole)
     exact = dataclasses.replace(
         rows, pulled=shared if getattr(shared.code.signature, "is_plain", False) else whole
     )
-    if with_matrix and not any("callback" in name for name in names):
+    if with_matrix and not calls_out:
         return dataclasses.replace(rows, linearised=to_run(owner, traced(linearised, x))), exact
     return dataclasses.replace(
         rows, pulled=shared, pushed=to_run(owner, traced(pushed, x, x))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg._base import shards, vectors, xla
+from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Tree, combine, entrywise
 from jaxcg._derivatives import krylov
+from jaxcg._tracing import modes
 
 # Rows within this factor of the largest count as balanced. Each round halves the logarithm of what
 # is left, so this many rounds balance any that a float can hold, twice.
@@ -57,8 +58,7 @@ def solve(
 
 def linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
     """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
-    equations = xla.equations(jax.make_jaxpr(gradient)(x))
-    if any(equation.primitive.name == "custom_vjp_call" for equation in equations):
+    if modes.needs_reverse(jax.make_jaxpr(gradient)(x)):
         pullback = jax.vjp(gradient, x)[1]
         return lambda v: pullback(v)[0]
     return jax.linearize(gradient, x)[1]

@@ -46,12 +46,14 @@ class Objective:
     traced: Traced
     has_gradient: bool = dataclasses.field(metadata={"static": True})
     has_jacobian: bool = dataclasses.field(default=False, metadata={"static": True})  # beside aux
+    # What makes the gradient of a trace of the value, in place of `jax.value_and_grad`.
+    linearise: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __call__(self, x: Tree) -> Point:
         unknowns, structure = jax.tree.flatten(x)
         inputs = self.traced.code.jaxpr.invars[-len(unknowns) :]
         unknowns = [v.astype(like.aval.dtype) for v, like in zip(unknowns, inputs, strict=True)]
-        both = self.traced if self.has_gradient else _with_gradient(self.traced)
+        both = self.traced if self.has_gradient else (self.linearise or with_gradient)(self.traced)
         (value, aux), gradient = both(*unknowns)
         g = widen(optax.tree.conj(jax.tree.unflatten(structure, gradient)))
         return Point(x, value, g, *(aux if self.has_jacobian else (aux,)))
@@ -118,11 +120,12 @@ def trace(
     *,
     linearise: Callable[..., Any] | None = None,
     name: str | None = None,
+    differentiate: bool = True,
 ) -> Objectives:
     """The objective for points like `x`, with its data as they are now.
 
-    `linearise` takes the place of `jax.value_and_grad`, and puts a Jacobian beside `aux`. A caller
-    that gives the `name` of the user's function has wrapped it, and must `cache.own` the trace.
+    `linearise` takes the place of `jax.value_and_grad`, unless it is not to `differentiate`.
+    A caller that gives the `name` of the user's function has wrapped it, and must `cache.own` it.
     """
     unknowns, structure = jax.tree.flatten(x)
     arguments, layout = jax.tree.flatten((args, keywords or {}))
@@ -140,12 +143,12 @@ def trace(
     def recorded(data: dict[int, Any], differentiate: bool) -> Traced:
         def on_lists(values: list[Any], unknowns: list[Array]) -> Any:
             at = functools.partial(call, dict(zip(data, values, strict=True)))
-            return ((linearise or _with_gradient)(at) if differentiate else at)(*unknowns)
+            return ((linearise or with_gradient)(at) if differentiate else at)(*unknowns)
 
         return record(on_lists, [*data.values()], unknowns)
 
     def objectives(data: dict[int, Any]) -> Objectives:
-        if not cache.is_staging() and linearise is None:
+        if not cache.is_staging() and linearise is None and differentiate:
             # The value alone is five times as quick to trace, and often settles the gradient. If
             # it cannot be traced, a derivative rule may still stand in for it.
             with contextlib.suppress(Exception):
@@ -153,9 +156,8 @@ def trace(
                 if quick.is_plain:
                     cache.own(owner, quick.traced)
                     return Objectives(quick, quick)
-        whole = recorded(data, not supplied)
-        kind = (True, linearise is not None)
-        return Objectives(Objective(to_run(owner, whole), *kind), Objective(whole, *kind))
+        whole = recorded(data, differentiate and not supplied)
+        return Objectives(*(Objective(v, differentiate) for v in (to_run(owner, whole), whole)))
 
     # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
     # JAX's, unless the function needs their values, as it does those of a mask.
@@ -196,7 +198,8 @@ def to_run(function: Any, traced: Traced) -> Traced:
     return traced
 
 
-def _with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.value_and_grad` by all arguments, for a function that returns `(value, aux)`."""
     return lambda *unknowns: jax.value_and_grad(lambda v: function(*v), has_aux=True)(unknowns)
 
 

@@ -53,6 +53,10 @@ class Traced:
             outputs = replay(code.jaxpr, *arguments)
         return jax.tree.unflatten(code.structure, [*map(_as_array, outputs)])
 
+    def types(self) -> Any:
+        """Those of its output."""
+        return jax.tree.unflatten(self.code.structure, [v.aval for v in self.code.jaxpr.outvars])
+
 
 def codes_in(tree: Any) -> list[Code]:
     """That of each traced function in a tree."""

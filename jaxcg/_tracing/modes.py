@@ -1,0 +1,43 @@
+"""Derivatives of a function in whichever mode of differentiation it allows."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import xla
+
+
+def uses(primitive: str, jaxprs: Iterable[Any]) -> bool:
+    """Whether any of these traces, or anything that they call, has this operation."""
+    return any(e.primitive.name == primitive for jaxpr in jaxprs for e in xla.equations(jaxpr))
+
+
+def needs_reverse(*jaxprs: Any) -> bool:
+    """Whether they allow only reverse mode."""
+    return uses("custom_vjp_call", jaxprs)
+
+
+def jacobian(
+    function: Callable[[Array], tuple[Array, Any]], x: Array, reverse: bool
+) -> tuple[Array, Array, Any]:
+    """For a function that returns a vector and more: that vector, its `Jᵀ`, and the rest."""
+    if reverse:
+        value, pull_back, rest = jax.vjp(function, x, has_aux=True)
+        (transposed,) = jax.vmap(pull_back, out_axes=1)(jnp.eye(len(value), dtype=value.dtype))
+        return value, transposed, rest
+    along = functools.partial(jax.jvp, function, (x,), has_aux=True)
+    return jax.vmap(along, out_axes=(None, 0, None))((jnp.eye(len(x), dtype=x.dtype),))
+
+
+def push_forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
+    """`v -> Jv` at `x`."""
+    if not needs_reverse(jax.make_jaxpr(function)(x)):
+        return jax.linearize(function, x)[1]
+    value, pull_back = jax.vjp(function, x)
+    # It is linear, so its own pull-back is the Jacobian.
+    pushed = jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]
+    return lambda v: pushed((v,))[0]
