@@ -26,6 +26,7 @@ from jaxcg._problem.host import HostObjective
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._space.box import Box
 from jaxcg._space.space import Space
+from jaxcg._tracing.cache import call_compiled
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg.methods._record import Method
@@ -137,12 +138,8 @@ class _Minimiser:
 
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
-            passes = (
-                host_loop.passes(plan, objective, x0)
-                if rows is None
-                else host_loop.constrained_passes(plan, objective, rows, x0)
-            )
-            state, status = host_loop.run(passes, objective, maxfun, on_iterate)
+            watcher = on_iterate if return_all or callback is not None else None
+            state, _, status = host_loop.run(plan, (objective, rows), x0, maxfun, watcher)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
@@ -175,7 +172,7 @@ class _Minimiser:
             wish, space = dataclasses.replace(wish, pairs=pairs), box or Space()
             wish = wish if rows is None else wish.for_rows(rows.rows, x0)
             method, scaling = wish.resolve(x0, space, lambda: _HOST_COST)
-            return jax.device_put(Plan(_with_search(method, *search), scaling, space, rules))
+            return Plan(_with_search(method, *search), scaling, space, rules)
 
 
 def _rules(n: int, gtol: float, norm: float, ftol: float | None, maxiter: int | None) -> Stopping:
@@ -255,12 +252,14 @@ class _InverseHessian(NamedTuple):
     scale: Any
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        return np.array(
-            host_loop.in_double(_applied, self, np.asarray(v, float).reshape(1, -1))
-        ).ravel()
+        return self._on_rows(np.asarray(v, float).reshape(1, -1)).ravel()
 
     def todense(self) -> np.ndarray:
-        return np.array(host_loop.in_double(_applied, self, np.eye(self.x.size)))
+        return self._on_rows(np.eye(self.x.size))
+
+    def _on_rows(self, rows: np.ndarray) -> np.ndarray:
+        with host_loop.in_double():
+            return np.array(call_compiled(_applied, self, rows))
 
 
 def _applied(inverse: _InverseHessian, rows: Any) -> Any:

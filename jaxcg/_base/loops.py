@@ -111,6 +111,13 @@ def once_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     return shards.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
 
 
+def as_one_kernel(update: Callable[[T], T], value: T) -> T:
+    """`update(value)`. XLA compiles a small loop as a single kernel, but not straight code."""
+    if single_kernel.is_wanted():
+        return single_kernel.call(lambda: update(value))
+    return once_if(xla.always(), update, value)
+
+
 def enclosed(function: Callable[[], T], x: Any) -> T:
     """`function()`, which sets up and runs a solve for the unknowns `x`.
 

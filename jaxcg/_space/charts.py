@@ -12,7 +12,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._space.box import Box
 from jaxcg._space.manifolds import Manifold
 from jaxcg._space.product import Product
-from jaxcg._space.space import Space
+from jaxcg._space.space import Padded, Space
 
 
 class Chart(NamedTuple):
@@ -69,6 +69,8 @@ def normal_part(space: Space, chart: Chart, u: Tree) -> Tree:
 
 def free_entries(space: Space, x: Tree, g: Tree) -> Array | None:
     """Which entries of the flat vector no bound holds still; None without bounds."""
+    if isinstance(space, Padded):
+        return space.is_used
     box = box_of(space)
     return None if box is None else Flattener(g).flatten(box.free(x, g, vectors.ones_like(g))) > 0
 

@@ -138,3 +138,14 @@ class Space:
     def on_bundles(self, bundler: Bundler, x: Tree) -> "Space":
         """The same space, for bundled unknowns."""
         return self
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Padded(Space):
+    """Euclidean space, as a flat vector that ends in entries which stay 0."""
+
+    is_used: Any
+
+    def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        return jnp.where(self.is_used, v, 0)

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._tracing.traced import Code, Traced, codes_in
+from jaxcg._tracing.signature import Signature
+from jaxcg._tracing.traced import Code, Traced, codes_in, record, shareable
 
 _MOST_PROGRAMS = 64
 # For each of the user's functions whose trace holds data, by its id: the latest trace's programs.
@@ -39,6 +40,42 @@ def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     with jax.disable_jit(False):
         return _programs_for(arguments)(function, structure).eval_shape(leaves)
+
+
+def bound(function: Callable[..., Any], fixed: Any, like: Any) -> tuple[Callable[..., Any], Any]:
+    """`v -> function(fixed, v)` for many arrays `like` this, and the types of its output."""
+    leaves, structure = jax.tree.flatten((fixed, like))
+    program = _programs_for(fixed)(function, structure)
+    constants = [
+        v if isinstance(v, jax.Array | jax.Ref) else jax.device_put(v) for v in leaves[:-1]
+    ]
+    with jax.disable_jit(False):
+        return lambda v: program([*constants, v]), program.eval_shape([*constants, like])
+
+
+def bound_traced(function: Callable[..., Any], fixed: Any, like: Any) -> Callable[..., Any]:
+    """`bound`, for a function that needs the derivative rules of the traces in `fixed`.
+
+    Those make a trace equal to no other. So the function is traced, and found again by that.
+    """
+    if is_shared(fixed):
+        return bound(function, fixed, like)[0]
+    traced = shareable(record(lambda _, inputs: function(fixed, *inputs), [], [like]))
+    if traced.code.signature.holds_data:  # the cache would keep them
+        return jax.jit(lambda v: traced(v))
+    return bound(Traced.__call__, traced, like)[0]
+
+
+def call_traced(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`call_compiled`, for arguments whose traces may have kept their derivative rules."""
+    if is_shared(arguments):
+        return call_compiled(function, *arguments)
+    return jax.jit(lambda *inputs: function(*inputs))(*arguments)
+
+
+def is_shared(tree: Any) -> bool:
+    """Whether its traces can equal later ones. Others would only fill the cache."""
+    return all(isinstance(code.signature, Signature) for code in codes_in(tree))
 
 
 def executable(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:

@@ -1,0 +1,135 @@
+"""The driver that calls each pass from Python.
+
+The pass is a program of its own. It knows only flat vectors, so it serves every function.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base import loops
+from jaxcg._base.packing import Packing, packing_of
+from jaxcg._convergence.run import Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
+from jaxcg._problem.objective import Point
+from jaxcg._tracing.cache import shapes_of
+
+# The `doubt` of a leg that is under way.
+_BEGUN = -1
+_MOST_PROGRAMS = 64
+
+
+class Carry(NamedTuple):
+    """All that passes from one call of the program to the next. The host reads the first three."""
+
+    goes_on: Any
+    nit: Any
+    nfev: Any
+    doubt: Any
+    run: Run
+    leg: Leg
+    x: Any  # the trial point
+    inside: Any  # where to evaluate for it
+    published: Any  # the status of the state, as a pause would leave it
+    multipliers: Any
+
+
+class Driver:
+    """A leg of a run, from a state of NumPy's arrays.
+
+    An evaluation is `(Point, rows)`, without the point's `x`. `like` is one, or has its types.
+    """
+
+    def __init__(self, run: Run, state: Any, pause: Pause, doubt: Doubt, like: Any) -> None:
+        no, count, x = np.False_, np.int32(0), state.x
+        leg = Leg(state, (count, count), Pause(*map(np.int32, pause)), Refresh(no, no))
+        multipliers = None if like[1] is None else np.zeros(like[1][0].shape, x.dtype)
+        run = jax.tree.map(functools.partial(_as_array, x.dtype), run)
+        first = Carry(no, count, count, np.int32(doubt), run, leg, x, x, count, multipliers)
+        self.packing = packing_of(first)
+        self.program, self.arrays = _program(self.packing), self.packing.pack(first, np)
+        self.absorb(jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), like))
+
+    def absorb(self, evaluated: Any) -> None:
+        """Make a pass. If the run `goes_on`, the next needs an evaluation at `inside`."""
+        self.arrays, self.inside = self.program(self.arrays, evaluated)
+        self.goes_on, self.nit, self.nfev = np.asarray(self.arrays[0])[:3].tolist()
+
+    def finish(self, evaluate: Callable[[Array], Any]) -> None:
+        """Make all that are due."""
+        while self.goes_on:
+            self.absorb(evaluate(self.inside))
+
+    def outcome(self) -> tuple[Any, Any]:
+        """The state and the multipliers, as NumPy's arrays."""
+        carry = self.packing.unpack([*map(np.asarray, self.arrays)])
+        return carry.leg.state._replace(status=carry.published), carry.multipliers
+
+
+def placeholder(run: Run, x: np.ndarray, like: Point, history: int) -> Any:
+    """Zeros with the types of a state, which hold only the start."""
+    shapes = shapes_of(_blank, run, x, like, _Count(history))
+    return jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)._replace(x=x)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Count:
+    value: int
+
+
+def _blank(run: Run, x: Array, like: Point, history: _Count) -> Any:
+    return run.blank(x, like, history.value)
+
+
+def _as_array(dtype: Any, leaf: Any) -> Any:
+    """Python's numbers mix with the unknowns, so they take their dtype."""
+    if isinstance(leaf, float):
+        with np.errstate(over="ignore"):
+            return np.asarray(leaf, dtype)
+    return np.asarray(leaf, np.int32) if type(leaf) is int else np.asarray(leaf)
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _program(packing: Packing) -> Callable[..., Any]:
+    def jaxcg(arrays: list[Array], evaluated: Any) -> tuple[list[Array], Array]:
+        def whole(_: Any) -> tuple[list[Array], Array]:
+            carry = _next(packing.unpack(arrays), evaluated)
+            return packing.pack(carry, jnp), carry.inside
+
+        return loops.as_one_kernel(whole, (arrays, packing.unpack(arrays).inside))
+
+    # A call costs more than the pass itself, so full optimisation would only lengthen the wait.
+    return jax.jit(jaxcg, compiler_options={"xla_backend_optimization_level": 1})
+
+
+def _next(carry: Carry, evaluated: Any) -> Carry:
+    run, (point, rows) = carry.run, evaluated
+    point = point._replace(x=carry.inside)
+
+    def one_pass(leg: Leg) -> Leg:
+        return run.one_pass(leg, carry.x, run.from_parts(leg.state, point, rows))
+
+    leg = loops.when(carry.doubt == _BEGUN, one_pass, carry.leg)
+    leg = loops.when(carry.doubt != _BEGUN, functools.partial(_begun, run, carry.doubt, point), leg)
+    published, state = run.published(leg.state), leg.state
+    leg, begun = leg._replace(state=published._replace(status=state.status)), jnp.int32(_BEGUN)
+    counts = (run.goes_on(leg), state.nit, state.nfev)
+    return Carry(
+        *counts, begun, run, leg, *run.trial(leg), published.status, run.multipliers(state)
+    )
+
+
+def _begun(run: Run, doubt: Array, like: Point, leg: Leg) -> Leg:
+    given = leg.state
+    history = 0 if given.history is None else len(given.history.fun)
+    state = loops.when(doubt != int(Doubt.UNSET), run.reopened, given)
+    state = loops.when(
+        doubt == int(Doubt.UNSET), lambda _: run.blank(given.x, like, history), state
+    )
+    return leg_from(state, leg.pause, refresh_for(doubt, given.done, state))
