@@ -15,15 +15,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxcg._api import draining, watching
 from jaxcg._api.draining import Members
 from jaxcg._api.watching import Iterate, Watch
-from jaxcg._base import bar, batches, shards, threads, vectors
+from jaxcg._base import bar, batches, shards, threads, vectors, xla
 from jaxcg._base.checks import flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
-from jaxcg._run.covariance import Source, check_room
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -121,13 +121,19 @@ def multistart(
         run = functools.partial(_on_devices, layout=layout, watch=watch)
         every = watching.exactly_once(run, task, members)
     if covariance:
-        every = jax.vmap(functools.partial(_with_covariance, call))(every, members.rows)
+        one, inputs = functools.partial(_with_covariance, call), (every, members.rows)
+        is_whole = mesh is not None or xla.is_at_most(total, layout.batch_size)
+        every = (
+            jax.vmap(one)(inputs)
+            if is_whole
+            else lax.map(one, inputs, batch_size=layout.batch_size)
+        )
     return _returned(call, every, members.rows)
 
 
-def _with_covariance(call: Call, result: Result, row: list[Array]) -> Result:
-    own = call.for_member(row)
-    return own.with_covariance(result, Source(own.exact.objective))
+def _with_covariance(call: Call, member: tuple[Result, list[Array]]) -> Result:
+    result, row = member
+    return call.for_member(row).with_covariance(result, "estimated")
 
 
 def _returned(call: Call, every: Result, data: list[Array]) -> MultistartResult:

@@ -9,19 +9,16 @@ from jax import Array
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate
 from jaxcg._base.checks import Number, flag, is_traced
-from jaxcg._convergence.running import Pause
+from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
+from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
-from jaxcg._problem.rows import as_tuple
-from jaxcg._problem.squares import Fit, Squares, squares
-from jaxcg._run import calls, tasks
-from jaxcg._run.calls import Call, Options
+from jaxcg._problem.squares import squares
+from jaxcg._run import calls, errors, tasks
+from jaxcg._run.calls import Options
 from jaxcg._run.choice import PreconditionerArgument
-from jaxcg._run.covariance import Source, check_room
-from jaxcg._run.launch import Doubt, launch
+from jaxcg._run.launch import launch
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task
-from jaxcg._tracing.cache import call_compiled
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -112,15 +109,16 @@ def solve(
         preconditioner=preconditioner,
         history=history,
     )
-    source = _source(f, call, args, covariance)
+    if kind := errors.kind_of(covariance, call.fit is not None):
+        check_room(tasks.point_of(call.start), call.fit.length if call.fit else 0)
     watch = watching.checked(callback, progress, call.static)
     if watch is None:
         result = launch(call.task, call.start, None, Doubt.ALL)
     else:
         result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
         drive = watching.in_loop if is_traced(result.status) else watching.from_host
-        result = call_compiled(_finish, call.task, drive(watch, call.task, _state_of(result)))
-    return call.returned(result if source is None else call.with_covariance(result, source))
+        result = drive(watch, call.task, _state_of(result))
+    return call.returned(result if kind is None else call.with_covariance(result, kind))
 
 
 def least_squares(
@@ -171,24 +169,6 @@ def least_squares(
     )
 
 
-def _source(f: Any, call: Call, args: Any, covariance: bool | str) -> Source | None:
-    """What the covariance comes from, if one is wanted."""
-    if isinstance(covariance, str) and not (covariance == "absolute" and isinstance(f, Squares)):
-        raise ValueError(
-            f'covariance must be True, False or, for least_squares, "absolute"; got {covariance!r}.'
-        )
-    if not flag("covariance", covariance):
-        return None
-    x = tasks.point_of(call.start)
-    if not isinstance(f, Squares):
-        check_room(x)
-        return Source(call.exact.objective)
-    fit = Fit(f, x, as_tuple(args), call.static.around)
-    check_room(x, count := fit.length())
-    objective = fit.linearised(call.exact.objective, with_curvature=True)
-    return Source(objective, None if covariance == "absolute" else count)
-
-
 def init(
     f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
 ) -> State:
@@ -228,7 +208,3 @@ def step(
 def _state_of(result: Result) -> State:
     assert result.state is not None
     return result.state
-
-
-def _finish(task: Task, state: State) -> Result:
-    return task.summarise(task.plan(state), state)

@@ -33,15 +33,25 @@ class Flattener:
         return jnp.concatenate([entries(leaves[i]) for i in self.order])
 
     def restore(self, vector: Array) -> Tree:
-        """The tree again."""
+        """The tree again. From NumPy's vector, it has NumPy's arrays."""
+        on_host = isinstance(vector, np.ndarray)
 
         def leaf(part: Array, model: Array) -> Array:
+            if on_host:
+                return (
+                    part.astype(jnp.finfo(model.dtype).dtype).view(model.dtype).reshape(model.shape)
+                )
             whole = lax.complex(part[::2], part[1::2]) if jnp.iscomplexobj(model) else part
             return _placed(
                 whole.astype(model.dtype).reshape(model.shape), jax.typeof(model).sharding.spec
             )
 
-        parts = lax.split(vector, [dimension(self.leaves[i]) for i in self.order])
+        sizes = [dimension(self.leaves[i]) for i in self.order]
+        parts = (
+            np.split(vector, np.cumsum(sizes[:-1], dtype=int))
+            if on_host
+            else lax.split(vector, sizes)
+        )
         by_index = dict(zip(self.order, parts, strict=True))
         leaves = [leaf(by_index[i], model) for i, model in enumerate(self.leaves)]
         return jax.tree.unflatten(self.structure, leaves)

@@ -16,17 +16,16 @@ from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
 from jaxcg._inputs.spaces import as_space, check_start
 from jaxcg._inputs.start import StaticParts, as_unknowns, partition
+from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
 from jaxcg._problem.rows import as_tuple
-from jaxcg._problem.squares import Fit, Squares
+from jaxcg._problem.squares import Squares
+from jaxcg._run import errors
 from jaxcg._run.choice import PreconditionerArgument, request
 from jaxcg._run.constrained import ConstrainedTask
-from jaxcg._run.covariance import Source
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, is_state, learned_in, point_of, without_derivatives
-from jaxcg._tracing.cache import call_compiled
-from jaxcg._tracing.signature import Signature
-from jaxcg._tracing.traced import codes_in
+from jaxcg._run.tasks import Task, is_state, learned_in, point_of
+from jaxcg._tracing.cache import call_compiled, is_shared
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -60,6 +59,7 @@ class Call(NamedTuple):
     start: Tree | State  # without its static parts
     static: StaticParts
     exact: Task  # the same, with the derivative rules of the user's functions
+    fit: Fit | None
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the structure of the start."""
@@ -75,22 +75,13 @@ class Call(NamedTuple):
         task = self.for_member(row or []).exact
         if not is_traced(*jax.tree.leaves(task)):
             return result
-        if _is_shared(task):
+        if is_shared(task):
             return call_compiled(type(task).with_derivatives, task, result)
         return task.with_derivatives(result)
 
-    def with_covariance(self, result: Result, source: Source) -> Result:
-        """The result with its errors, which have no derivatives."""
-        task = self.exact
-        if source.objective.has_jacobian and not isinstance(task, ConstrainedTask):
-            task = dataclasses.replace(task, objective=source.objective)
-        inputs = without_derivatives((task, source, dataclasses.replace(result, state=None)))
-        function = type(task).with_covariance
-        if _is_shared(inputs):
-            errors = call_compiled(function, *inputs)
-        else:
-            errors = jax.jit(lambda *inputs: function(*inputs))(*inputs)
-        return dataclasses.replace(result, stderr=errors.stderr, covariance=errors.covariance)
+    def with_covariance(self, result: Result, kind: str) -> Result:
+        """The result with its errors."""
+        return errors.attached(self.exact, self.fit and self.fit.in_full(), kind, result)
 
     def combined(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""
@@ -99,11 +90,6 @@ class Call(NamedTuple):
         x = self.static.around(result.x)
         state = None if result.state is None else result.state._replace(x=x)
         return dataclasses.replace(result, x=x, state=state)
-
-
-def _is_shared(tree: Any) -> bool:
-    """A trace that has kept its derivative rules equals no other, and would only fill the cache."""
-    return all(isinstance(code.signature, Signature) for code in codes_in(tree))
 
 
 def prepare(
@@ -148,24 +134,24 @@ def prepare(
 
     with_jacobian = wish.with_jacobian(point_of(start), learned_in(start))
 
-    def traced_at(x: Tree, with_jacobian: bool | None) -> Objectives:
-        if isinstance(f, Squares):
-            return Fit(f, x, as_tuple(args), static.around).objectives(with_jacobian)
-        return trace(f, x, as_tuple(args), has_aux, value_and_grad, static.around)
+    def traced_at(x: Tree, with_jacobian: bool | None) -> tuple[Objectives, Fit | None]:
+        if not isinstance(f, Squares):
+            return trace(f, x, as_tuple(args), has_aux, value_and_grad, static.around), None
+        fit = Fit(f, x, as_tuple(args), static.around)
+        return fit.objectives(with_jacobian), fit
 
-    traced = traced_at(point_of(start), with_jacobian)
+    traced, fit = traced_at(point_of(start), with_jacobian)
     if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
         start = shards.vary(start, axes)
-        traced = traced_at(point_of(start), with_jacobian)
+        traced, fit = traced_at(point_of(start), with_jacobian)
     x, plain = point_of(start), traced.to_differentiate
     rows = traced_rows(constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work)
     if rows is not None:
         wish = wish.for_rows(rows[0], x)
-        if wish.rows is None and traced.to_run.has_jacobian:  # it is of no use without theirs
-            traced = traced_at(x, False)
-    elif traced.to_run.has_jacobian:
-        like = jax.eval_shape(traced.to_run.__call__, vectors.widen(x))
-        wish = dataclasses.replace(wish, columns=like.jacobian.shape[1])
+        if fit and wish.rows is None:  # its Jacobian is of no use without theirs
+            traced = fit.objectives(False)
+    elif fit and traced.to_run.has_jacobian:
+        wish = dataclasses.replace(wish, columns=fit.columns)
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     exact = Task(traced.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
@@ -173,7 +159,7 @@ def prepare(
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    return Call(task, start, static, exact)
+    return Call(task, start, static, exact, fit)
 
 
 def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:

@@ -60,6 +60,9 @@ class Result:
     covariance: Array | None = None
     multipliers: Any = None
     violation: Array | None = None
+    residuals: Any = None
+    dof: Array | None = None
+    _spread: Any = None
 
     @property
     def njev(self) -> Array:

@@ -1,0 +1,1 @@
+"""What comes after a fit: its covariance, derived errors and report."""

@@ -1,0 +1,202 @@
+"""The covariance of a solution, from the Hessian of a likelihood or the Jacobian of a fit.
+
+Either is scaled to a unit diagonal first, so that no cut-off depends on the units. The directions
+that it does not resolve make the error infinite for whatever takes part in them.
+
+The arrays may be NumPy's, so that a plain call compiles none of this.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._base import checks, vectors
+from jaxcg._base.vectors import Tree
+from jaxcg._errors.derivatives import Derivatives
+
+# An eigenvalue of H, or a singular value of J, below so many roundings of the largest may be 0.
+_ROUNDINGS = 32
+# So may one that a last Newton step changes by this share: it comes from the error of x.
+_UNSTABLE = 0.3
+# A quantity is undetermined if those directions would add at least this share to its variance.
+_TAKES_PART = 0.01
+# A robust loss has set in once it gives some residual less than this weight.
+_FULL_WEIGHT = 0.99
+# So many matrices are alive at once.
+_COPIES = 10
+
+
+class Spread(NamedTuple):
+    """The uncertainty of a solution, in the order of a `Flattener`."""
+
+    # A column is one standard deviation along a resolved direction, or else a scaled unit step.
+    directions: Any
+    doubts: Any  # 0 for a resolved column; else the least variance along it
+    scales: Any  # how far each unknown would move, were no row to hold it
+    inward: Any  # a step to where derivatives are finite
+    rises: Any  # twice the rise of f at one standard error of each unknown
+
+    def sums(self, moves: Any, unheld: Any) -> Any:
+        """What `variance` needs, from the derivatives along the `directions` and the `scales`."""
+        xp, squares = moves.__array_namespace__(), moves**2
+        is_resolved = (self.doubts == 0)[None]
+        parts = (xp.where(is_resolved, squares, 0), xp.where(is_resolved, 0, squares))
+        return xp.stack([v.sum(1) for v in (*parts, squares * self.doubts[None], unheld**2)])
+
+
+class Errors(NamedTuple):
+    """What a result gets."""
+
+    spread: Spread
+    stderr: Any
+    covariance: Any
+    dof: Any
+
+
+class _Spectrum(NamedTuple):
+    """Of the scaled Hessian."""
+
+    values: Any
+    vectors: Any
+    least: Any  # the value below which rounding may hide any
+    is_resolved: Any
+
+
+def check_room(x: Tree, rows: int = 0) -> None:
+    """Refuse a covariance that would not fit in memory, with a Jacobian of so many rows."""
+    n = vectors.dimension(x)
+    if jax.export.is_symbolic_dim(n):
+        raise ValueError("A covariance needs a known number of unknowns. Export a fixed shape.")
+    needed = (_COPIES * n + 3 * rows) * n * vectors.scalar_dtype(x).itemsize
+    if needed > (available := checks.device_bytes()):
+        raise ValueError(
+            f"The covariance of {n:,} unknowns needs {needed / 2**30:,.0f} GiB of memory, but the "
+            f"device has {available / 2**30:,.0f} GiB. Drop covariance=, or fit fewer unknowns."
+        )
+
+
+def variance(sums: Any) -> Any:
+    """That of each quantity, from the `sums` of a `Spread`."""
+    xp, (own, unresolved, at_least, unheld) = sums.__array_namespace__(), sums
+    is_more_than_rounding = unresolved > _rounding(sums) * unheld
+    return xp.where((at_least > _TAKES_PART * own) & is_more_than_rounding, xp.inf, own)
+
+
+def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success: Any) -> Errors:
+    """Those of this `kind`. `shifted` gives the Hessian after a step."""
+    xp = local.matrix.__array_namespace__()
+    basis, ones = xp.diag(local.scales), xp.ones_like(local.scales)
+    if local.held is not None:
+        basis = basis @ _null_projector(local.held * local.scales[None])
+    if local.misfit is None:
+        spectrum, dof = _of_hessian(local, basis, shifted), None
+    else:
+        spectrum = _of_jacobian(basis.T @ local.matrix)
+    values, v, least, is_resolved = spectrum
+    root = v * xp.where(is_resolved, 1 / xp.sqrt(values), 0)[None]
+    plain, factor, rise = local.motion @ basis @ root, ones[0], ones[0]
+    if local.misfit is not None:
+        whitened = (basis @ root).T @ local.matrix
+        mixing, factor, rise, dof = _scatter(local, whitened, is_resolved, kind)
+        root = root if mixing is None else root @ mixing
+
+    directions = local.motion @ basis @ xp.where(is_resolved[None], root * xp.sqrt(factor), v)
+    doubts = xp.where(
+        is_resolved,
+        0,
+        xp.maximum(factor, np.finfo(v.dtype).tiny) / xp.maximum(xp.abs(values), least),
+    )
+    if dof is not None and kind != "absolute":  # with nothing to spare, no variance is known
+        doubts = xp.where(dof > 0, doubts, 1)
+        directions = xp.where(dof > 0, directions, local.motion @ basis)
+    unheld = local.motion * local.scales[None]
+    spread = Spread(directions, doubts, xp.sqrt((unheld**2).sum(1)), local.inward, ones)
+    variances = variance(
+        spread.sums(
+            directions, xp.concatenate([unheld, _rounding(v) ** 0.5 * local.scales[:, None]], 1)
+        )
+    )
+    ratios = variances / (plain**2).sum(1)
+    spread = spread._replace(
+        rises=rise * xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, factor)
+    )
+
+    resolved = xp.where((doubts == 0)[None], directions, 0)
+    success = success & xp.isfinite(local.matrix).all()
+    spread = spread._replace(directions=xp.where(success, directions, xp.nan))
+    variances = xp.where(local.on_bound | ~success, xp.nan, variances)
+    is_known, is_fixed = xp.isfinite(variances), (variances == 0) & success
+    is_known = (is_known[:, None] & is_known[None]) | is_fixed[:, None] | is_fixed[None]
+    covariance = xp.where(is_known, resolved @ resolved.T, xp.nan)
+    covariance = xp.where(np.eye(len(ones), dtype=bool), variances[None], covariance)
+    return Errors(spread, xp.sqrt(variances), covariance, dof)
+
+
+def _scatter(local: Derivatives, u: Any, is_resolved: Any, kind: str) -> tuple[Any, Any, Any, Any]:
+    """A matrix on the root of `(JᵀJ)⁻¹`, a factor on it, the loss's curvature, and the freedom.
+
+    The rows of `u` are the Jacobian's orthonormal directions. The factor is Huber's for an
+    M-estimator, and the matrix is White's sandwich with the factor of HC1.
+    """
+    xp, misfit, dtype = u.__array_namespace__(), local.misfit, u.dtype
+    r = misfit.r.astype(dtype)
+    is_data = (r != 0) | (local.matrix != 0).any(0)  # padding is identically 0
+    slope, curvature = (
+        xp.where(is_data, xp.ones_like(r) if v is None else v.astype(dtype), 0) for v in misfit[2:]
+    )
+    count, rank = is_data.sum(dtype=np.int32), is_resolved.sum(dtype=np.int32)
+    m, dof, psi = count.astype(dtype), count - rank, slope * r
+    mean = curvature.sum() / m
+    if kind == "sandwich":
+        bread = (u * curvature[None]) @ u.T + xp.diag((~is_resolved).astype(dtype))
+        half = _finite(
+            xp.linalg.inv(_finite(bread + _rounding(u) ** 2 * xp.eye(len(u), dtype=dtype)))
+            @ (u * psi[None])
+        )
+        values, v = xp.linalg.eigh(half @ half.T)
+        mixing = (v * xp.sqrt(xp.maximum(values, 0))[None]) @ v.T
+        return mixing, m / dof.astype(dtype), mean, dof
+    correction = 1 + rank.astype(dtype) / m * ((curvature**2).sum() / m / mean**2 - 1)
+    factor = correction**2 * (psi**2).sum() / dof.astype(dtype) / mean**2
+    if kind == "absolute":
+        factor = xp.where((is_data & (slope < _FULL_WEIGHT)).any(), factor, 1)
+    return None, factor, mean, dof
+
+
+def _rounding(like: Any) -> float:
+    return _ROUNDINGS * float(np.finfo(like.dtype).eps)
+
+
+def _finite(matrix: Any) -> Any:
+    """NumPy refuses to factor NaN. The identity stands in, and the result is marked afterwards."""
+    xp = matrix.__array_namespace__()
+    return xp.where(xp.isfinite(matrix).all(), matrix, xp.eye(*matrix.shape, dtype=matrix.dtype))
+
+
+def _null_projector(rows: Any) -> Any:
+    xp = rows.__array_namespace__()
+    norms = xp.linalg.norm(rows, axis=1, keepdims=True)
+    _, sigma, vt = xp.linalg.svd(_finite(rows / xp.where(norms > 0, norms, 1)), full_matrices=False)
+    vt = xp.where((sigma > float(np.finfo(sigma.dtype).eps) ** 0.6)[:, None], vt, 0)
+    return xp.eye(rows.shape[1], dtype=rows.dtype) - vt.T @ vt
+
+
+def _of_jacobian(transposed: Any) -> _Spectrum:
+    """It is reduced by QR first, since a GPU's SVD of m rows takes m² numbers."""
+    xp, (n, m) = transposed.__array_namespace__(), transposed.shape
+    square = xp.linalg.qr(xp.pad(_finite(transposed), ((0, 0), (0, max(n - m, 0)))).T, mode="r").T
+    v, sigma, _ = xp.linalg.svd(square)
+    least = _rounding(sigma) * xp.maximum(sigma[0], 1)
+    return _Spectrum(sigma**2, v, least**2, sigma > least)
+
+
+def _of_hessian(local: Derivatives, basis: Any, shifted: Callable[[Any], Any]) -> _Spectrum:
+    xp = basis.__array_namespace__()
+    values, v = xp.linalg.eigh(_finite(basis.T @ local.matrix @ basis))
+    least, directions = _rounding(values) * xp.maximum(values[-1], 1), basis @ v
+    newton = xp.where(values > least, local.gradient @ directions / values, 0)
+    later = shifted(-directions @ newton)
+    change = xp.abs((directions * ((later - local.matrix) @ directions)).sum(0))
+    return _Spectrum(values, v, least, (values > least) & ~(change > _UNSTABLE * values))

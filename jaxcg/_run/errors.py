@@ -1,0 +1,91 @@
+"""Giving a result its covariance."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.checks import flag
+from jaxcg._base.flat import Flattener
+from jaxcg._errors import covariance, derivatives
+from jaxcg._errors.derivatives import Derivatives
+from jaxcg._problem.objective import Objective
+from jaxcg._run import apart
+from jaxcg._run.launch import is_plain_call
+from jaxcg._run.result import Result
+from jaxcg._run.tasks import Task, without_derivatives
+from jaxcg._tracing import cache
+
+_OF_FITS = ("absolute", "sandwich")
+
+
+def kind_of(wanted: bool | str, is_fit: bool) -> str | None:
+    """The checked `covariance=`."""
+    if not isinstance(wanted, str):
+        return "estimated" if flag("covariance", wanted) else None
+    if wanted not in _OF_FITS or not is_fit:
+        raise ValueError(
+            'covariance must be True, False or, for least_squares, "absolute" or "sandwich"; '
+            f"got {wanted!r}."
+        )
+    return wanted
+
+
+def attached(task: Task, fit: Objective | None, kind: str, result: Result) -> Result:
+    """The result with its errors, which have no derivatives. A `fit` gives its whole Jacobian."""
+    task = task if fit is None else dataclasses.replace(task, objective=fit)
+    task, own = without_derivatives((task, dataclasses.replace(result, state=None)))
+    if not cache.is_staging() and is_plain_call(task, own):
+        fields = _on_host(task, kind, own)
+    else:
+        fields = cache.call_traced(_on_device, task, _Kind(kind), own)
+    return dataclasses.replace(result, **fields)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Kind:
+    name: str
+
+
+def _derivatives(fixed: tuple[Task, Result], shift: Any) -> Derivatives:
+    task, result = fixed
+    return derivatives.at(task.solution(result), shift)
+
+
+def _on_host(task: Task, kind: str, result: Result) -> dict[str, Any]:
+    zeros = np.zeros(vectors.dimension(result.x), vectors.scalar_dtype(result.x))
+    point = dataclasses.replace(result, aux=None, history=None)
+    program = cache.bound_traced(_derivatives, (task, point), zeros)
+    local = program(zeros)
+    output = local.misfit and local.misfit.output
+    with np.errstate(all="ignore"):
+        fields = _fields(
+            jax.tree.map(np.asarray, local), lambda v: np.asarray(program(v).matrix), kind, result
+        )
+    return apart.as_jax(fields) | {"residuals": output}
+
+
+def _on_device(task: Task, kind: _Kind, result: Result) -> dict[str, Any]:
+    program = functools.partial(_derivatives, (task, result))
+    local = program(np.zeros(vectors.dimension(result.x), vectors.scalar_dtype(result.x)))
+    with jax.default_matmul_precision("highest"):
+        fields = _fields(local, lambda v: program(v).matrix, kind.name, result)
+    return fields | {"residuals": local.misfit and local.misfit.output}
+
+
+def _fields(local: Derivatives, shifted: Any, kind: str, result: Result) -> dict[str, Any]:
+    layout, xp = Flattener(vectors.widen(result.x)), local.matrix.__array_namespace__()
+    errors, order = (
+        covariance.errors(local, shifted, kind, xp.asarray(result.success)),
+        layout.tree_order(),
+    )
+    return {
+        "stderr": vectors.cast_like(layout.restore(errors.stderr), result.x),
+        "covariance": errors.covariance[order][:, order],
+        "dof": errors.dof,
+        "_spread": errors.spread,
+    }
