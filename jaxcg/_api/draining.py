@@ -26,6 +26,7 @@ class Members(NamedTuple):
 
     starts: Tree
     rows: list[Array]  # of the arguments that `in_axes` maps
+    is_fixed: Tree = None
 
     def total(self) -> int:
         """How many there are."""
@@ -33,8 +34,11 @@ class Members(NamedTuple):
 
     def member(self, task: Task, index: Array) -> tuple[Task, Tree]:
         """The task with one member's data, and its start."""
-        x0, row = jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), self)
-        return dataclasses.replace(task, objective=task.objective.with_row(row)), x0
+        x0, row, is_fixed = jax.tree.map(
+            lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), self
+        )
+        task = dataclasses.replace(task, objective=task.objective.with_row(row))
+        return task.with_fixed(is_fixed, x0), x0
 
 
 def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:

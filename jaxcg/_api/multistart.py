@@ -104,7 +104,11 @@ def multistart(
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
-    task, members = call.task, shards.vary(Members(starts, data), shards.varying(call.start))
+    is_fixed = jax.tree.map(lambda v: jnp.broadcast_to(v, (total, *v.shape)), call.is_fixed)
+    task, members = (
+        call.task,
+        shards.vary(Members(starts, data, is_fixed), shards.varying(call.start)),
+    )
     if covariance := flag("covariance", covariance):
         check_room(x0)
 
@@ -121,26 +125,31 @@ def multistart(
         run = functools.partial(_on_devices, layout=layout, watch=watch)
         every = watching.exactly_once(run, task, members)
     if covariance:
-        one, inputs = functools.partial(_with_covariance, call), (every, members.rows)
+        one, inputs = functools.partial(_with_covariance, call), (every, members[:2])
         is_whole = mesh is not None or xla.is_at_most(total, layout.batch_size)
         every = (
             jax.vmap(one)(inputs)
             if is_whole
             else lax.map(one, inputs, batch_size=layout.batch_size)
         )
-    return _returned(call, every, members.rows)
+    return _returned(call, every, members)
 
 
-def _with_covariance(call: Call, member: tuple[Result, list[Array]]) -> Result:
-    result, row = member
-    return call.for_member(row).with_covariance(result, "estimated")
+def _with_covariance(call: Call, member: tuple[Result, Any]) -> Result:
+    result, own = member
+    return call.for_member(*own).with_covariance(result, "estimated")
 
 
-def _returned(call: Call, every: Result, data: list[Array]) -> MultistartResult:
+def _returned(call: Call, every: Result, members: Members) -> MultistartResult:
     """The best has its own derivatives, so that the NaN of failed members stay out of them."""
-    best = call.differentiable(*call_compiled(_best, every, data))
-    if is_traced(*jax.tree.leaves((call.exact, data))):
-        every = jax.vmap(call.differentiable)(every, data)
+
+    def differentiable(result: Result, own: Any) -> Result:
+        return call.for_member(*own).differentiable(result)
+
+    own = (None if members.is_fixed is None else members.starts, members.rows)
+    best = differentiable(*call_compiled(_best, every, own))
+    if is_traced(*jax.tree.leaves((call.exact, own))):
+        every = jax.vmap(differentiable)(every, own)
     return MultistartResult(call.combined(best), call.combined(every))
 
 
@@ -245,7 +254,7 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
         bar.close()
 
 
-def _best(results: Result, data: list[Array]) -> tuple[Result, list[Array]]:
+def _best(results: Result, data: Any) -> tuple[Result, Any]:
     """The best result, and its member's data."""
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
     value, total = jnp.where(usable, results.fun, jnp.inf), usable.shape[0]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -34,7 +34,11 @@ def as_box(bounds: Any, x: Tree, static: StaticParts | None = None) -> Box | Non
         return None
     whole, fixed = (x, {}) if static is None else (static.around(x), static.fixed)
     lower, upper = (
-        [bound for i, bound in enumerate(spread(side, whole, "x0")) if i not in fixed]
+        [
+            bound
+            for i, bound in enumerate(spread(side, whole, "x0", may_lack_keys=True))
+            if i not in fixed
+        ]
         for side in bounds
     )
     with_paths, structure = jax.tree.flatten_with_path(x)
@@ -92,14 +96,25 @@ def spread(
     name: str,
     option: str = "bounds",
     is_leaf: Callable[[Any], bool] = lambda _: False,
+    may_lack_keys: bool = False,
 ) -> list[Any]:
-    """An option's value for each leaf of `node`, from a tree or a prefix of it."""
+    """An option's value for each leaf of `node`, from a tree or a prefix of it.
+
+    If it `may_lack_keys`, it is None for those, and a dict may stand for an object's fields.
+    """
     is_whole = prefix is None or is_leaf(prefix) or jax.tree_util.all_leaves([prefix])
     if is_whole or jax.tree_util.all_leaves([node]):
         return [prefix] * len(jax.tree.leaves(node))
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda v: v is not node)
+    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in children]
+    is_by_name = may_lack_keys and isinstance(prefix, Mapping) and None not in keys
+    if is_by_name and (unknown := [key for key in prefix if key not in keys]):
+        raise ValueError(
+            f"The {option} of {name} name {unknown[0]!r}, which is not there. Its names are: "
+            f"{', '.join(map(str, keys))}."
+        )
     try:
-        parts = structure.flatten_up_to(prefix)  # type: ignore[attr-defined]
+        parts = [*map(prefix.get, keys)] if is_by_name else structure.flatten_up_to(prefix)  # type: ignore[attr-defined]
     except ValueError as error:
         raise ValueError(
             f"The {option} of {name} must be None, a single value, or a tree like it: {error}"
@@ -107,7 +122,9 @@ def spread(
     return [
         value
         for part, (path, child) in zip(parts, children, strict=True)
-        for value in spread(part, child, name + jax.tree_util.keystr(path), option, is_leaf)
+        for value in spread(
+            part, child, name + jax.tree_util.keystr(path), option, is_leaf, may_lack_keys
+        )
     ]
 
 

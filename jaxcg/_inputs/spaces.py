@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.checks import is_traced
+from jaxcg._base.names import name_of
 from jaxcg._base.vectors import Tree
 from jaxcg._inputs.bounds import as_box, spread
 from jaxcg._inputs.start import StaticParts
@@ -83,6 +84,25 @@ def as_space(bounds: Any, manifold: Any, x: Tree, static: StaticParts | None = N
     return Product(box or Space(), parts)
 
 
+def beside_fixed(space: Space, is_fixed: Tree, x: Tree) -> Space:
+    """The space without the manifolds of the leaves that are fixed as a whole."""
+    curved = dict(space.manifolds) if isinstance(space, Product) else {}
+    with_paths, masks = jax.tree.leaves_with_path(x), jax.tree.leaves(is_fixed)
+    for i, ((path, leaf), mask) in enumerate(zip(with_paths, masks, strict=True)):
+        if not (i in curved or jnp.iscomplexobj(leaf)) or not (is_traced(mask) or mask.any()):
+            continue
+        if jnp.iscomplexobj(leaf) or is_traced(mask) or not mask.all():
+            raise ValueError(
+                f"fixed cannot hold {name_of(path)} in this way. A leaf on a manifold is fixed "
+                "whole, by its name or by True, and a complex one belongs in args. The names are: "
+                f"{', '.join(name_of(path) for path, _ in with_paths)}."
+            )
+        del curved[i]
+    if not isinstance(space, Product):
+        return space
+    return Product(space.rest, curved) if curved else space.rest
+
+
 def check_start(space: Space, manifold: Any, x: Tree, static: StaticParts | None = None) -> None:
     """Refuse a start that is known to have no projection."""
     if not isinstance(space, Product) or is_traced(*jax.tree.leaves((x, space.manifolds))):
@@ -90,6 +110,8 @@ def check_start(space: Space, manifold: Any, x: Tree, static: StaticParts | None
     with_paths = jax.tree.leaves_with_path(x)
     for i, kind in _by_leaf(manifold, x, static).items():
         path, leaf = with_paths[i]
+        if i not in space.manifolds:  # it is fixed
+            continue
         admitted = call_compiled(_can_project, space.manifolds[i], leaf)
         if not is_traced(admitted) and not admitted:
             raise ValueError(

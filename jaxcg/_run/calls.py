@@ -14,7 +14,8 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
-from jaxcg._inputs.spaces import as_space, check_start
+from jaxcg._inputs.selection import selected
+from jaxcg._inputs.spaces import as_space, beside_fixed, check_start
 from jaxcg._inputs.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
@@ -45,6 +46,7 @@ class Options(TypedDict, total=False):
     maxfev: Number | None
     max_step: Number | None
     bounds: Any
+    fixed: Any
     manifold: Any
     constraints: Any
     line_search: LineSearch | str | None
@@ -60,19 +62,27 @@ class Call(NamedTuple):
     static: StaticParts
     exact: Task  # the same, with the derivative rules of the user's functions
     fit: Fit | None
+    is_fixed: Tree  # the entries that `fixed_at` has still to hold; or None
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the structure of the start."""
         return self.combined(self.differentiable(result))
 
-    def for_member(self, row: list[Array]) -> "Call":
-        """The call whose derivatives and errors are those for this `row` of the data."""
-        objective = self.exact.objective.with_row(row)
-        return self._replace(exact=dataclasses.replace(self.exact, objective=objective))
+    def fixed_at(self, x: Tree) -> "Call":
+        """The call that holds its fixed entries at their values in `x`."""
+        task, exact = (own.with_fixed(self.is_fixed, x) for own in (self.task, self.exact))
+        return self._replace(task=task, exact=exact, is_fixed=None)
 
-    def differentiable(self, result: Result, row: list[Array] | None = None) -> Result:
-        """The result with its derivatives, for the member that has this `row` of the data."""
-        task = self.for_member(row or []).exact
+    def for_member(self, x0: Tree, row: list[Array]) -> "Call":
+        """The call whose derivatives and errors are those of this start and `row` of the data."""
+        objective = self.exact.objective.with_row(row)
+        return self._replace(exact=dataclasses.replace(self.exact, objective=objective)).fixed_at(
+            x0
+        )
+
+    def differentiable(self, result: Result) -> Result:
+        """The result with its derivatives."""
+        task = self.exact
         if not is_traced(*jax.tree.leaves(task)):
             return result
         if is_shared(task):
@@ -97,7 +107,7 @@ def prepare(
     start: Tree | State,
     static: StaticParts,
     method: Method | str,
-    refuse_start: bool = True,
+    is_single: bool = True,
     /,
     *,
     args: Any = (),
@@ -110,6 +120,7 @@ def prepare(
     maxfev: Number | None = None,
     max_step: Number | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     manifold: Any = None,
     constraints: Any = None,
     line_search: LineSearch | str | None = None,
@@ -118,7 +129,7 @@ def prepare(
 ) -> Call:
     """Check the arguments of a solve, and trace its functions.
 
-    One bad start among many is not refused: it gets a status.
+    One bad start among many is not refused: it gets a status. And each fixes its own values.
     """
     check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
     if value_and_grad is None and not callable(f):
@@ -128,7 +139,10 @@ def prepare(
         vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
     )
     space = as_space(bounds, manifold, point_of(start), static)
-    if refuse_start:
+    is_fixed = None if fixed is None else selected("fixed", fixed, point_of(start), static)
+    if is_fixed is not None:
+        space = beside_fixed(space, is_fixed, point_of(start))
+    if is_single:
         check_start(space, manifold, point_of(start), static)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
@@ -159,7 +173,8 @@ def prepare(
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    return Call(task, start, static, exact, fit)
+    call = Call(task, start, static, exact, fit, is_fixed)
+    return call.fixed_at(x) if is_single else call
 
 
 def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:

@@ -22,6 +22,7 @@ from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._run.choice import Request
 from jaxcg._run.result import Result
+from jaxcg._space import charts
 from jaxcg._space.space import Space
 
 
@@ -35,6 +36,12 @@ class Task:
     stopping: Stopping
     space: Space
     history: int = dataclasses.field(metadata={"static": True})
+
+    def with_fixed(self, is_fixed: Tree, x: Tree) -> "Task":
+        """The task that holds these entries at their values in `x`. None holds none."""
+        if is_fixed is None:
+            return self
+        return dataclasses.replace(self, space=charts.with_fixed(self.space, is_fixed, x))
 
     def blank(self, run: Run, start: Tree | State) -> Any:
         """The state before any evaluation, at the point of a start."""

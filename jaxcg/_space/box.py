@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.bundle import Bundler
+from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Tree, combine, dot
 from jaxcg._space.space import Secant, Space, secant
 
@@ -34,6 +36,19 @@ class Box(Space):
             return vectors.widen(jnp.asarray(bound).astype(jnp.finfo(v.dtype).dtype))
 
         return Box(jax.tree.map(cast, self.lower, x), jax.tree.map(cast, self.upper, x))
+
+    def with_fixed(self, is_fixed: Tree, x: Tree) -> "Box":
+        """The box whose bounds meet at `x`, for these entries."""
+
+        def pinned(is_fixed: Any, v: Any, bound: Any) -> Any:
+            if jnp.iscomplexobj(v):
+                return bound
+            xp: Any = jnp if is_traced(is_fixed, v, bound) else np
+            dtype = vectors.scalar_dtype(v)
+            with np.errstate(over="ignore"):
+                return xp.where(is_fixed, *(xp.asarray(end).astype(dtype) for end in (v, bound)))
+
+        return Box(*(jax.tree.map(pinned, is_fixed, x, side) for side in (self.lower, self.upper)))
 
     def project(self, x: Tree) -> Tree:
         return self._map(

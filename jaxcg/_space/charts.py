@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._base import vectors
@@ -88,6 +89,17 @@ def in_tangent_space(space: Space, point: Any, gradients: Array) -> Array:
         )
 
     return jax.vmap(converted, 1, 1)(gradients)
+
+
+def with_fixed(space: Space, is_fixed: Tree, x: Tree) -> Space:
+    """The space in which these entries cannot leave `x`."""
+    if isinstance(space, Product):
+        return Product(with_fixed(space.rest, is_fixed, x), space.manifolds)
+    if not isinstance(space, Box):
+        space = Box(
+            *(jax.tree.map(lambda _, end=end: np.float64(end), x) for end in (-np.inf, np.inf))
+        )  # type: ignore[misc]
+    return space.with_fixed(is_fixed, x)
 
 
 def box_of(space: Space) -> Box | None:
