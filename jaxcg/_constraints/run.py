@@ -79,6 +79,9 @@ class ConstrainedRun(Run):
             nit=count, nfev=count, status=descent.status, descent=descent, rounds=new
         )
 
+    def moved_to(self, state: ConstrainedState, x: Tree) -> ConstrainedState:
+        return state._replace(descent=state.descent._replace(x=x))
+
     def published(self, state: ConstrainedState, may_be_paused: bool = True) -> ConstrainedState:
         x, terms = state.descent.x, state.descent.aux
         return (

@@ -147,6 +147,10 @@ class Run:
         """A new run from its point."""
         return resuming.warm_start(self.plan, state)
 
+    def moved_to(self, state: Any, x: Tree) -> Any:
+        """The state with another point, for a warm start from there."""
+        return state._replace(x=x)
+
     def published(self, state: Any, may_be_paused: bool = True) -> Any:
         """The state with its public fields, and with a status if it has reached a limit."""
         reached = ~state.done
