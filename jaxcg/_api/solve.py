@@ -1,5 +1,6 @@
 """`solve` and `least_squares`, and the `init` and `step` beneath them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -9,12 +10,14 @@ from jax import Array
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate
 from jaxcg._base.checks import Number, flag, is_traced
+from jaxcg._base.names import typed_order
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
 from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.squares import squares
 from jaxcg._run import calls, errors, tasks
+from jaxcg._run import profile as profiles
 from jaxcg._run.calls import Options
 from jaxcg._run.choice import PreconditionerArgument
 from jaxcg._run.launch import launch
@@ -38,6 +41,7 @@ def solve(
     maxfev: Number | None = None,
     max_step: Number | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     manifold: Any = None,
     constraints: Any = None,
     line_search: LineSearch | str | None = None,
@@ -46,6 +50,8 @@ def solve(
     history: int = 0,
     progress: bool = False,
     covariance: bool | str = False,
+    profile: Any = None,
+    level: Number = 0.6827,
 ) -> Result:
     """Find a local minimum of `f` by nonlinear conjugate gradients.
 
@@ -68,6 +74,9 @@ def solve(
         maxfev: The most evaluations.
         max_step: How far any entry of a trial may lie from its line's origin.
         bounds: `(lower, upper)`. Each is None, a number, or a tree or tree prefix like `x0`.
+            A dict may leave keys out.
+        fixed: What to hold at its starting value: a list of names such as `"width"` or
+            `"area[2]"`, or booleans in a tree or tree prefix like `x0`.
         manifold: One of `jaxcg.manifolds`, or a tree or tree prefix of them like `x0`, with None
             for a leaf that is on none.
         constraints: A `Constraint`, or SciPy's `LinearConstraint`, `NonlinearConstraint` or dict;
@@ -82,6 +91,9 @@ def solve(
         progress: Whether to show a progress bar.
         covariance: Whether to give `result.stderr` and `result.covariance`, from the inverse
             Hessian. That is right if `f` is a negative log-likelihood.
+        profile: The unknowns to give a profile-likelihood `result.interval`: True for all, or
+            as for `fixed`. It implies a covariance.
+        level: The confidence level of those intervals.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -103,13 +115,15 @@ def solve(
         maxfev=maxfev,
         max_step=max_step,
         bounds=bounds,
+        fixed=fixed,
         manifold=manifold,
         constraints=constraints,
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,
     )
-    if kind := errors.kind_of(covariance, call.fit is not None):
+    wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
+    if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         check_room(tasks.point_of(call.start), call.fit.length if call.fit else 0)
     watch = watching.checked(callback, progress, call.static)
     if watch is None:
@@ -118,7 +132,12 @@ def solve(
         result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
         drive = watching.in_loop if is_traced(result.status) else watching.from_host
         result = drive(watch, call.task, _state_of(result))
-    return call.returned(result if kind is None else call.with_covariance(result, kind))
+    if kind is not None:
+        result = call.with_covariance(result, kind)
+        result = dataclasses.replace(result, _order=typed_order(x0.x if tasks.is_state(x0) else x0))
+    if wanted is not None:
+        result = profiles.attached(call.task, wanted, kind != "absolute", result)
+    return call.returned(result)
 
 
 def least_squares(
@@ -129,6 +148,8 @@ def least_squares(
     loss: str | Callable[[Array], Any] = "linear",
     f_scale: Number = 1.0,
     covariance: bool | str = False,
+    profile: Any = None,
+    level: Number = 0.6827,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     **options: Unpack[Options],
@@ -146,7 +167,10 @@ def least_squares(
             function in SciPy's form, written with `jax.numpy`.
         f_scale: The size of residual at which a robust loss sets in.
         covariance: True for `s²(JᵀJ)⁻¹`, with `s²` estimated from the residuals. `"absolute"` for
-            `(JᵀJ)⁻¹`, if you have divided the residuals by their known errors.
+            `(JᵀJ)⁻¹`, if you have divided the residuals by their known errors. `"sandwich"` if
+            their variances are unknown and unequal.
+        profile: As for `solve`, by the F test unless the covariance is `"absolute"`.
+        level: As for `solve`.
         callback: As for `solve`.
         progress: As for `solve`.
         **options: The other options of `solve`, but for `value_and_grad`.
@@ -164,9 +188,8 @@ def least_squares(
             "least_squares takes no value_and_grad. Give the residuals a jax.custom_jvp instead."
         )
     f = squares(residuals, loss, f_scale, flag("has_aux", options.get("has_aux", False)))
-    return solve(
-        f, x0, method, callback=callback, progress=progress, covariance=covariance, **options
-    )
+    after = {"covariance": covariance, "profile": profile, "level": level}
+    return solve(f, x0, method, callback=callback, progress=progress, **after, **options)
 
 
 def init(

@@ -26,3 +26,13 @@ def names_in(x: Tree) -> Iterator[str]:
     for path, leaf in jax.tree.leaves_with_path(x):
         for index in np.ndindex(np.shape(leaf)):
             yield name_of(path) + (str(list(index)) if index else "")
+
+
+def typed_order(x0: Any, path: tuple[Any, ...] = ()) -> tuple[str, ...]:
+    """The names of the leaves in the order that the user has typed. JAX sorts a dict's keys."""
+    if jax.tree_util.all_leaves([x0]):
+        return (name_of(path),)
+    children = jax.tree.leaves_with_path(x0, is_leaf=lambda v: v is not x0)
+    if isinstance(x0, dict):
+        children = [((jax.tree_util.DictKey(key),), v) for key, v in x0.items()]
+    return tuple(name for key, v in children for name in typed_order(v, (*path, *key)))

@@ -22,7 +22,7 @@ from jaxcg._tracing import cache
 _OF_FITS = ("absolute", "sandwich")
 
 
-def kind_of(wanted: bool | str, is_fit: bool) -> str | None:
+def kind_of(wanted: Any, is_fit: bool) -> str | None:
     """The checked `covariance=`."""
     if not isinstance(wanted, str):
         return "estimated" if flag("covariance", wanted) else None

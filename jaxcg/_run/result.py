@@ -1,19 +1,27 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 import itertools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.names import names_in
+from jaxcg._base.names import name_of, names_in
 from jaxcg._base.status import UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
+from jaxcg._errors import report
+from jaxcg._errors.propagation import propagated
+from jaxcg._errors.report import Summary
+from jaxcg._inputs.start import partition
 
 _MOST_LINES, _MOST_NAMES = 20, 6
 _STOPPED_BY_F = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.NONFINITE_START)
@@ -43,6 +51,10 @@ class Result:
         multipliers: With constraints, the `λ` of the Lagrangian `f + λ·c`: for each constraint, an
             entry like its output. If the status is `INFEASIBLE`, what each row misses its limit by.
         violation: With constraints, the most that any row misses its limits by.
+        residuals: Of `least_squares` with a covariance: those at `x`, as your function gives them.
+        dof: With them, their number less that of the parameters that they determine.
+        interval: With `profile=`, the lower and the upper ends, each like `x`. An end stops at a
+            bound, is infinite if `f` never rises enough, and is NaN if not asked for or not found.
     """
 
     x: Tree
@@ -62,7 +74,10 @@ class Result:
     violation: Array | None = None
     residuals: Any = None
     dof: Array | None = None
+    interval: tuple[Tree, Tree] | None = None
     _spread: Any = None
+    _found_lower: Array | None = None  # whether a profile has
+    _order: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def njev(self) -> Array:
@@ -85,6 +100,81 @@ class Result:
         ]
         return "\n".join(lines + self._remarks())
 
+    @property
+    def names(self) -> list[str]:
+        """A label for each row of the covariance, such as "width" or "area[2]"."""
+        return [name for _, name in self._labels()]
+
+    @property
+    def correlation(self) -> Array | None:
+        """The covariance with a unit diagonal. A fixed unknown is correlated with no other."""
+        if self.covariance is None:
+            return None
+        errors = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        rows, columns = errors[..., :, None], errors[..., None, :]
+        is_own = jnp.broadcast_to(jnp.eye(errors.shape[-1], dtype=bool), self.covariance.shape)
+        ratios = jnp.clip(self.covariance / rows / columns, -1, 1)
+        return jnp.where((rows == 0) | (columns == 0), is_own.astype(errors.dtype), ratios)
+
+    def propagate(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`g(x)` and its standard errors, by the delta method. Both are trees like its output.
+
+        An error is infinite if the data do not determine that quantity. It is conditional on the
+        unknowns that are on a bound.
+        """
+        if self._spread is None:
+            raise ValueError("propagate needs the errors of x. Solve with covariance=True.")
+        x, static = partition(self.x)
+        function = functools.partial(propagated, lambda x: g(static.around(x)))
+        for _ in range(self.status.ndim):
+            function = jax.vmap(function)  # type: ignore[assignment]
+        return function(x, self._spread)
+
+    def summary(self) -> Summary:
+        """A table of the values, errors and intervals, to print or to show in a notebook."""
+        if is_traced(self.status):
+            raise TypeError("result.summary() is text: call it outside jit.")
+        labels, batch = self._labels(), np.ndim(self.status)
+        rank = {name: i for i, name in enumerate(self._order)}
+        order = sorted(range(len(labels)), key=lambda i: rank.get(labels[i][0], 0))
+        names, values = self.names, _entries(partition(self.x)[0], batch)
+        if batch:
+            return report.of_batch(names, values, np.ravel(self.success), order)
+        trees = dict(
+            zip(
+                ("error", "lower", "upper"),
+                (self.stderr, *(self.interval or [None] * 2)),
+                strict=True,
+            )
+        )
+        columns = {k: None if v is None else _entries(v)[0] for k, v in trees.items()}
+        columns |= {"name": names, "value": values[0], "success": bool(self.success)}
+        return report.table(columns, order, self._notes())
+
+    def _notes(self) -> list[str]:
+        notes = [f"f = {float(self.fun):.7g}."]
+        if self.dof is not None:
+            squares, dof = np.sum(_entries(self.residuals) ** 2), int(self.dof)
+            reduced = f", or {squares / dof:.4g} for each" if dof > 0 else ""
+            notes = [f"χ² = {squares:.6g} for {dof} degrees of freedom{reduced}."]
+        notes += (
+            self._remarks()
+            if self.success
+            else [f"{Status(int(self.status)).name}. {self.message}"]
+        )
+        if self.covariance is not None:
+            notes += report.strong_correlations(np.asarray(self.correlation), self.names)
+        return notes
+
+    def _labels(self) -> list[tuple[str, str]]:
+        """For each real unknown, the name of its leaf and its own."""
+        return [
+            (name_of(path), name_of(path) + (str(list(index)) if index else "") + part)
+            for path, leaf in jax.tree.leaves_with_path(self.jac)
+            for index in np.ndindex(leaf.shape[np.ndim(self.status) :])
+            for part in ((".real", ".imag") if jnp.iscomplexobj(leaf) else ("",))
+        ]
+
     def _undefined(self) -> str | None:
         """The message of a run that a gradient has stopped, by not being finite."""
         run: Any = getattr(self.state, "descent", self.state)
@@ -103,7 +193,8 @@ class Result:
             f"A parameter in {', '.join(names[:6])} is undetermined by the data, at this "
             "precision, so its error is infinite. Fix or remove it, or centre the data."
         )
-        return [remark] if names else []
+        lower = "A profile has found a lower minimum than this one. Try other starts."
+        return [remark] * bool(names) + [lower] * bool(np.any(self._found_lower))
 
     def __repr__(self) -> str:
         if not _is_readable(self.status) or not _is_readable(self.fun):
@@ -141,6 +232,24 @@ def _brief(tree: Tree) -> str:
     return "\n".join(lines + more)
 
 
+def _entries(tree: Tree, batch: int = 0) -> np.ndarray:
+    """Its real entries, in a row for each member of so many axes of a batch."""
+
+    def of_leaf(leaf: Any) -> np.ndarray:
+        v = np.asarray(leaf)
+        v = np.stack([v.real, v.imag], -1) if np.iscomplexobj(v) else v
+        return v.astype(float).reshape(math.prod(v.shape[:batch]), -1)
+
+    return np.concatenate([*map(of_leaf, jax.tree.leaves(tree))], axis=1)
+
+
+def _with_error(value: complex, error: complex) -> str:
+    real, imag = (
+        report.with_error(*parts) for parts in ((value.real, error.real), (value.imag, error.imag))
+    )
+    return f"({real}) + ({imag})j" if isinstance(value, complex) else real
+
+
 def _with_errors(x: Tree, stderr: Tree) -> str:
     """A line for each entry."""
     values, lines = dict(jax.tree.leaves_with_path(x)), []
@@ -148,6 +257,6 @@ def _with_errors(x: Tree, stderr: Tree) -> str:
         value, errors = np.asarray(values[path]), np.asarray(errors)
         for index in itertools.islice(np.ndindex(errors.shape), _MOST_LINES):
             name = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            lines.append(f"{name} {value[index].item():.7g} ± {errors[index].item():.3g}".strip())
+            lines.append(f"{name} {_with_error(value[index].item(), errors[index].item())}".strip())
     more = sum(v.size for v in jax.tree.leaves(stderr)) - _MOST_LINES
     return "\n".join(lines[:_MOST_LINES] + [f"… and {more} more"] * (more > 0))
