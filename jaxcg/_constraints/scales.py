@@ -89,7 +89,7 @@ def measured(
 def _reach(g: Array, in_rows: Array, of_f: Array, floor: Array) -> Array:
     """That in `f`. It is vast where the slope is 0, so the rows limit it, or else 1 does."""
     is_known = jnp.isfinite(in_rows)
-    least = jnp.where(is_known, sizes.NEGLIGIBLE * in_rows, floor)
+    least = jnp.maximum(jnp.where(is_known, sizes.NEGLIGIBLE * in_rows, 0), floor)
     return jnp.maximum(jnp.fmin(of_f / g, jnp.where(is_known, in_rows, 1)), least)
 
 

@@ -14,7 +14,7 @@ from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.scales import Local, Steering, to_limit
 
 # A run aims to meet each row to this share of its terms, or to so many roundings of them.
-_CLOSE, ROUNDINGS = 1e-11, 4
+_CLOSE, ROUNDINGS = 2e-13, 4
 # A row that is noisier than that may miss by √ε of its terms, but by no more than this share.
 _MOST_NOISE = 2e-5
 # The least violation must exceed that allowance by this factor, to show that it is not 0.

@@ -1,4 +1,4 @@
-"""Fixed parameters, derived errors, profiles and the report, against closed forms and statsmodels."""
+"""Fixed parameters, derived errors, profiles and the report, against independent truth."""
 
 import jax
 import jax.numpy as jnp
