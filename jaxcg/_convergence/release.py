@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxcg._base import loops, vectors
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._convergence import check, probes, stages, stalls
+from jaxcg._convergence import probes, stages, stalls
 from jaxcg._descent import restarts, tolerances
 from jaxcg._descent.loop import trial_step
 from jaxcg._descent.records import Plan, State
@@ -50,10 +50,11 @@ def advance(plan: Plan, state: State, point: Point, inside: Tree) -> State:
             check=now.check._replace(stage=jnp.asarray(stages.DESCENDING)),
         )
 
-    # Once that has been in vain, it counts only if the gradient on the bound is contradicted.
+    # Once that has been in vain, it counts only if no convex f could give these slopes.
     tol, rise = tolerances.of(plan, state), (point.fun - state.fun).astype(gd.dtype)
     is_fresh = state.stalls.fruitless <= (state.nit == 0).astype(jnp.int32)
-    probe = check.probe(gradient, s, vectors.subtract(inside, gradient), rise)
-    is_contradicted = ~probe.is_smooth(tol.rounding) & (-gd > tol.rounding)
+    least, most = vectors.dots(*((g, vectors.subtract(point.x, x)) for g in (gradient, inside)))
+    is_convex = (rise >= least - tol.rounding) & (rise <= most + tol.rounding)
+    is_contradicted = ~is_convex & (-gd > tol.rounding)
     found = (gd < 0) & jnp.isfinite(gd) & (rise < stalls.jump(tol)) & (is_fresh | is_contradicted)
     return loops.when(found, descending, probes.opened(plan, state))
