@@ -32,6 +32,8 @@ _LEAST_CURVATURE = 0.2
 _MOST_SHRINKING, _MOST_AT_FIRST = 0.5, 0.1
 # Beside the Jacobian of a fit, B starts at this share of its usual size, and only damps the step.
 _DAMPING = 0.01
+# A change of the gradient by this share of it is no rounding.
+_FELT = 0.01
 # A descent has settled when the model predicts no more than this share of the noise.
 _SETTLED = 1e-3
 
@@ -97,7 +99,11 @@ class Structured(Modelled):
             known = in_tangent_space(space, point, point.jacobian) * penalty.of_f
             y, scale = y - xla.times_vector(known, xla.times_matrix(s, known)), _DAMPING * scale
         factor = _updated(old.factor, s, y, old.is_new, is_fit)
-        teaches = ~is_blank & (vectors.largest(s / size) > eps**0.75) & jnp.isfinite(factor).all()
+        # A step must be clear of rounding: in the sizes, or else in the values and the gradient.
+        value = jnp.maximum(layout.flatten(space.magnitude(x)), eps * size)
+        is_felt = vectors.largest(y * size) > _FELT * vectors.largest(g * size)
+        is_clear = vectors.largest(s / jnp.where(is_felt, value, size)) > eps**0.75
+        teaches = ~is_blank & is_clear & jnp.isfinite(factor).all()
         factor = jnp.where(teaches, factor, old.factor)
         factor = jnp.where(is_blank, jnp.diag(jnp.sqrt(scale) / size), factor)
 

@@ -93,7 +93,7 @@ def status(last: Last) -> Array:
     is_minimum = (last.status == code(Status.CONVERGED)) & ~last.has_grown
     is_complementary = (missed(last.penalty, last.c, last.multipliers) <= allowed).all()
     is_believed = (last.penalty.weights <= stiffest(last)).all()
-    of_excess = last.penalty.of_f == 0  # whether the descent has minimised that alone
+    of_excess = jnp.equal(last.penalty.of_f, 0)  # whether the descent has minimised that alone
     falls = is_bottomless(last.fun) & (last.has_grown | (last.status == code(Status.UNBOUNDED)))
     verdicts = {
         Status.INFEASIBLE: of_excess & is_minimum & is_violated(last),
