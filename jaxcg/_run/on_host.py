@@ -97,7 +97,7 @@ def _as_array(dtype: Any, leaf: Any) -> Any:
 
 @functools.lru_cache(_MOST_PROGRAMS)
 def _program(packing: Packing) -> Callable[..., Any]:
-    def jaxcg(arrays: list[Array], evaluated: Any) -> tuple[list[Array], Array]:
+    def one_pass(arrays: list[Array], evaluated: Any) -> tuple[list[Array], Array]:
         def whole(_: Any) -> tuple[list[Array], Array]:
             carry = _next(packing.unpack(arrays), evaluated)
             return packing.pack(carry, jnp), carry.inside
@@ -105,7 +105,7 @@ def _program(packing: Packing) -> Callable[..., Any]:
         return loops.as_one_kernel(whole, (arrays, packing.unpack(arrays).inside))
 
     # A call costs more than the pass itself, so full optimisation would only lengthen the wait.
-    return jax.jit(jaxcg, compiler_options={"xla_backend_optimization_level": 1})
+    return jax.jit(one_pass, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def _next(carry: Carry, evaluated: Any) -> Carry:

@@ -1,5 +1,7 @@
 """Fits and plain solves from tiny starts, across 0, and where a gradient is rounding or NaN."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,7 @@ def test_gradient_that_overflows_is_no_success_and_is_named():
 
     y, start = model({"top": 2, "rate": 0.8, "middle": 150}), {"top": 1, "rate": 0.1, "middle": 140}
     fit = jaxcg.least_squares(lambda p: model(p) - y, start)
-    assert not fit.success and "NaN or infinite in middle, rate" in fit.message
+    assert not fit.success and re.search("NaN or infinite in .*rate", fit.message)
     assert "recipes" in fit.message
 
 

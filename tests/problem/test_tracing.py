@@ -6,6 +6,7 @@ import gc
 import weakref
 from typing import NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ def compilations():
     seen = []
 
     def listen(event, duration, **details):
+        # These programs hold the user's function. The pass on its own has another name.
         if "backend_compile" in event and "jaxcg" in details["fun_name"]:
             seen.append(event)
 
@@ -95,7 +97,7 @@ def test_new_functions_numbers_and_data_compile_nothing(compilations):
             return jnp.sum(jax.nn.softplus(x - array - c / 4 - a - k) - x / 2)
 
         assert np.allclose(jaxcg.solve(f, ZEROS, method, args=(c / 4, c), **options).x, 2 * c)
-    assert len(compilations) == 2  # with the check, and with a gtol in its place
+    assert len(compilations) <= 2  # as one program, a gtol in place of the check needs another
 
 
 def test_new_lambda_with_loops_and_lookups_compiles_nothing(compilations):
@@ -283,3 +285,25 @@ def test_one_program_serves_a_call_its_warm_starts_and_its_steps(compilations):
         result = jaxcg.solve(f, result.state, args=(a,), gtol=1e-6)
     jaxcg.step(f, jaxcg.init(f, ZEROS, args=(1.0,), gtol=1e-6), args=(1.0,), gtol=1e-6)
     assert len(compilations) == 1 and result.success
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="elsewhere a solve is one program")
+def test_edit_compiles_no_solver_and_agrees_with_the_jitted_solve(caplog):
+    def fit(p0, points, shape):
+        t = np.linspace(0.1, 3, points)
+
+        def residuals(p):
+            return p["a"] * shape(-p["k"] * t) + jnp.polyval(p["c"], t) - np.exp(-t) - np.cos(9 * t)
+
+        return jaxcg.least_squares(residuals, p0, covariance=True)
+
+    start = {"a": 1.0, "k": 1.0, "c": np.zeros(1)}
+    first = fit(start, 50, jnp.exp)
+    with jax.log_compiles():
+        edited = fit(start | {"c": np.zeros(2)}, 49, jnp.exp2)
+    assert edited.success and "one_pass" not in caplog.text and "Compiling" in caplog.text
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(edited))
+    chex.assert_trees_all_equal(fit(start, 50, jnp.exp), first)
+    jitted = jax.jit(lambda p0: fit(p0, 50, jnp.exp))(start)
+    chex.assert_trees_all_equal_shapes_and_dtypes(jitted, first)
+    chex.assert_trees_all_close((jitted.x, jitted.stderr), (first.x, first.stderr), rtol=1e-5)

@@ -217,7 +217,7 @@ def test_optax_form(method):
         ({"a": np.zeros(2), "b": 0.0}, (1, {"a": 2, "b": 0}), r"x0\['b'\] cross"),
         (np.zeros(2), (np.nan, None), "x0 cross or are NaN"),
         ({"a": np.zeros(2)}, (np.zeros(3), None), r"x0\['a'\] has shape \(3,\)"),
-        ({"a": np.zeros(2)}, ({"b": 0}, None), "tree like it"),
+        ({"a": np.zeros(2)}, ({"b": 0}, None), "'b', which is not there"),
         ({"z": 1j}, (0, None), r"x0\['z'\] is complex"),
     ],
 )
