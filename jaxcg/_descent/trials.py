@@ -60,7 +60,8 @@ def measure(
     # Scaling the gradient first keeps its products in range, but on a long leaf costs a sweep.
     if known is None or xla.is_at_most(vectors.dimension(x), xla.LIBRARY_SIZE):
         pair, rates = rounding()
-        pairs = [(combine((line.scale, g)), velocity), pair, *lost]
+        scale = jnp.where(step > 0, line.scale, 1.0)  # a warm start's was chosen for another g
+        pairs = [(combine((scale, g)), velocity), pair, *lost]
         (slope, sensitivity, *cut_off), (largest, fastest) = vectors.measure(pairs, [*norms, rates])
     else:
         (slope, *cut_off), (largest,) = vectors.measure([(g, velocity), *lost], norms)
