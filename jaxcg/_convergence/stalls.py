@@ -56,8 +56,8 @@ def is_blocked(state: State, tol: Tolerances) -> Array:
     """Whether a later descent has failed at once, on a jump of `f` or the edge of its domain."""
     excess = state.search.long.excess * trials.slope_unit(state.line)
     is_later = state.stalls.value <= state.progress.first_value
-    is_no_lower = state.stalls.value - state.fun.astype(excess.dtype) <= tol.noise
-    return is_later & is_no_lower & (state.line.alpha == 0) & (excess > jump(tol))
+    is_little_lower = state.stalls.value - state.fun.astype(excess.dtype) <= jump(tol)
+    return is_later & is_little_lower & (state.line.alpha == 0) & (excess > jump(tol))
 
 
 def has_vanished(state: State, tol: Tolerances) -> Array:

@@ -25,5 +25,5 @@ def test_step_is_damped_only_as_far_as_the_radius_asks(n):
 def test_redundant_column_is_left_out(n):
     jacobian = np.random.default_rng(0).normal(size=(n, 50))
     jacobian[-1] = jacobian[0] + jacobian[1]
-    t, *_ = jax.jit(damping.within)(jacobian, jacobian[:, 0], np.inf)
+    t, *_ = jax.jit(damping.within)(jacobian, jacobian[:, 0], 1e30)
     assert np.sum(np.abs(t).max(1) > 0) == n - 1
