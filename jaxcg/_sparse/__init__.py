@@ -1,0 +1,1 @@
+"""A sparse factorisation of the Hessian, found from its products with vectors."""
