@@ -24,6 +24,7 @@ from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
+from jaxcg._run.choice import refuse_sparse
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -109,6 +110,8 @@ def multistart(
         call.task,
         shards.vary(Members(starts, data, is_fixed), shards.varying(call.start)),
     )
+    if task.request.products is not None and data:
+        refuse_sparse("in_axes, for which jax.vmap of solve serves")
     if covariance := flag("covariance", covariance):
         check_room(x0)
 

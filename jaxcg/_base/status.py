@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
         UNBOUNDED: `f` fell until it was about to overflow, or `x` was too large to resolve it.
         STOPPED: The callback ended it.
         INFEASIBLE: No point nearby meets the constraints.
+        NOT_SPARSE: `preconditioner="sparse"` has found no factor that it can afford.
     """
 
     CONVERGED = 0
@@ -32,6 +33,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     STOPPED = 7
     INFEASIBLE = 8
+    NOT_SPARSE = 9
 
 
 def code(status: Status) -> np.int32:
@@ -46,11 +48,11 @@ _MESSAGES = {
     ),
     Status.MAX_ITERATIONS: (
         "Stopped at the iteration limit. Try a larger maxiter, and pass result.state as x0 to "
-        "continue.{memory}"
+        "continue.{memory}{sparse}"
     ),
     Status.MAX_EVALUATIONS: (
         "Stopped at the evaluation limit. Try a larger maxfev, and pass result.state as x0 to "
-        "continue.{memory}"
+        "continue.{memory}{sparse}"
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step met the line search's conditions, even along the gradient. f may have a kink, a "
@@ -77,6 +79,10 @@ _MESSAGES = {
         "result.multipliers holds by how much each row misses its limit there. Try looser limits "
         "for those rows, wider bounds, or another start."
     ),
+    Status.NOT_SPARSE: (
+        "The Hessian is not sparse, or its factor would be too large. One term that couples all "
+        'the unknowns, such as sum(x)**2, is enough for that. Try preconditioner="auto".'
+    ),
 }
 UNDEFINED = (
     "The gradient is NaN or infinite in {names}, where f is finite, and that stopped the run. The "
@@ -87,10 +93,11 @@ _ADVICE = {
     "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',
     "products": ' On a GPU or TPU, set jax_default_matmul_precision to "highest".',
     "memory": ' With preconditioner="auto", a run usually needs far fewer.',
+    "sparse": ' If each unknown meets only a few others, try preconditioner="sparse".',
 }
 
 
-def message(status: Status, is_double: bool, has_memory: bool) -> str:
+def message(status: Status, is_double: bool, has_memory: bool, is_large: bool = False) -> str:
     """What happened and what to try, leaving out what the user has done already."""
-    done = {"x64": is_double, "products": is_double, "memory": has_memory}
+    done = {"x64": is_double, "products": is_double, "memory": has_memory, "sparse": not is_large}
     return _MESSAGES[status].format(**{k: "" if done[k] else v for k, v in _ADVICE.items()})

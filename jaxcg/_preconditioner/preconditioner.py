@@ -74,6 +74,18 @@ class Preconditioner:
         """The state for a new descent, whose scale is `ratio` times the last one."""
         return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
 
+    def opened(self, learned: Learned, space: Space, x: Tree) -> "Preconditioner":
+        """The preconditioner with whatever it holds outside a state, for some passes."""
+        return self
+
+    def closed(self, learned: Learned) -> Learned:
+        """The state after those passes."""
+        return learned
+
+    def status(self, learned: Learned, status: Array) -> Array:
+        """The status of the run, unless it cannot serve that."""
+        return status
+
     def begin_run(self, learned: Learned) -> Learned:
         """The state for a warm start. The user's function gets another chance."""
         if self.given is None:

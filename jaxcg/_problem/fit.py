@@ -15,7 +15,7 @@ from jaxcg._base import batches, vectors, xla
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._problem.objective import Objective, Objectives, trace, with_gradient
-from jaxcg._problem.squares import Squares
+from jaxcg._problem.squares import Misfit, Squares
 from jaxcg._tracing import cache, modes
 from jaxcg._tracing.traced import jaxprs_in
 
@@ -41,6 +41,7 @@ class Fit:
         except Exception:  # a rule of differentiation may stand in for what cannot be traced
             self.value, whole = self.trace()
         misfit = whole.traced.types()[0][1][1] if whole.has_gradient else whole.traced.types()[1][1]
+        self.whole = whole
         self.length = misfit.r.size  # the number of real residuals
         self.reverse = modes.needs_reverse(*jaxprs_in(whole))
         self.has_loop = modes.uses("while", jaxprs_in(whole))
@@ -65,6 +66,11 @@ class Fit:
         """Of the matrix that stands for the Jacobian in a run."""
         n = vectors.dimension(self.x)
         return n if _is_long(n, self.length) else self.length
+
+    def misfit(self, x: Tree) -> Misfit:
+        """That at `x`, with the user's rules of differentiation."""
+        output = self.whole.traced(*jax.tree.leaves(x))
+        return (output[0] if self.whole.has_gradient else output)[1][1]
 
     def in_full(self) -> Objective:
         """The objective whose `aux` is its `Misfit`, with the whole Jacobian of the residuals."""

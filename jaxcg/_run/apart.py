@@ -44,7 +44,11 @@ def suits(task: Task, start: Any, like: Any) -> bool:
         dtypes in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
         and not task.space.curved_leaves()
     )
-    is_apart = task.request.given is None and (method is None or method._any_layout)
+    is_apart = (
+        task.request.given is None
+        and task.request.products is None
+        and (method is None or method._any_layout)
+    )
     is_apart &= rows is None or rows.linearised is not None
     is_small = (
         vectors.dimension(x) <= _MOST_UNKNOWNS and sum(v.size for v in leaves) <= _MOST_NUMBERS

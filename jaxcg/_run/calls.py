@@ -22,10 +22,18 @@ from jaxcg._problem.objective import Objective, Objectives, trace
 from jaxcg._problem.rows import as_tuple
 from jaxcg._problem.squares import Squares
 from jaxcg._run import errors
-from jaxcg._run.choice import PreconditionerArgument, request
+from jaxcg._run.choice import (
+    PreconditionerArgument,
+    Request,
+    may_be_sharded,
+    refuse_sparse,
+    request,
+)
 from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, is_state, learned_in, point_of
+from jaxcg._space.space import Space
+from jaxcg._sparse import products
 from jaxcg._tracing.cache import call_compiled, is_shared
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
@@ -166,6 +174,10 @@ def prepare(
             traced = fit.objectives(False)
     elif fit and traced.to_run.has_jacobian:
         wish = dataclasses.replace(wish, columns=fit.columns)
+    earlier = learned_in(start)
+    if wish.learned == "sparse" or (earlier and hasattr(earlier.memory, "pattern")):
+        _check_for_sparse(wish, x, space, rows is not None)
+        wish = dataclasses.replace(wish, products=products.traced(plain, fit, x))
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     exact = Task(traced.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
@@ -175,6 +187,19 @@ def prepare(
         )
     call = Call(task, start, static, exact, fit, is_fixed)
     return call.fixed_at(x) if is_single else call
+
+
+def _check_for_sparse(wish: Request, x: Tree, space: Space, has_rows: bool) -> None:
+    causes = {
+        "constraints": has_rows,
+        "manifolds": space.curved_leaves(),
+        "sharded unknowns": may_be_sharded(x),
+        "a symbolic shape": jax.export.is_symbolic_dim(vectors.dimension(x)),
+        "lcg, which has a matrix of its own": wish.method and wish.method._memory,
+    }
+    for cause, applies in causes.items():
+        if applies:
+            refuse_sparse(cause)
 
 
 def unknowns_of(x0: Any) -> tuple[Tree | State, StaticParts]:

@@ -20,7 +20,9 @@ from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiN
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
+from jaxcg._sparse.preconditioner import Sparse
 from jaxcg._tracing.cost import Cost
+from jaxcg._tracing.traced import Traced
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _names, dk, lcg
@@ -28,7 +30,7 @@ from jaxcg.methods._record import Method
 
 PreconditionerArgument = Callable[[Tree, Tree], Tree] | str | None
 
-_NAMES = ("auto", "diagonal", "pairs", "gauss-newton")
+_NAMES = ("auto", "diagonal", "pairs", "gauss-newton", "sparse")
 
 # Up to this size a whole matrix takes no more room than two dozen pairs.
 _ALWAYS_FULL = 64
@@ -60,6 +62,8 @@ class Request:
     # Of the matrix that the objective gives for its Jacobian, if it does.
     columns: int | None = dataclasses.field(default=None, metadata={"static": True})
 
+    products: Traced | None = None  # with the Hessian, for a sparse factor
+
     def for_rows(self, rows: Rows, x: Tree) -> "Request":
         """The request of a run with these constraints, which needs a strong preconditioner."""
         if rows.pushed is None and self.with_jacobian(x) is not False:
@@ -82,7 +86,7 @@ class Request:
         """Whether it leaves room for a Jacobian, with unknowns that a matrix can act on."""
         method = self.method
         takes_one = method is None or (method.preconditionable and method._memory is None)
-        is_named = self.given is not None or self.learned in ("diagonal", "pairs")
+        is_named = self.given is not None or self.learned in ("diagonal", "pairs", "sparse")
         return takes_one and not is_named and not may_be_sharded(x)
 
     def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
@@ -146,6 +150,8 @@ Table = tuple[tuple[Callable[[_Case], Any], Callable[[_Case], Any]], ...]
 
 # When a row applies, and the method with its preconditioner.
 _CHOICES: Table = (
+    (lambda c: c.wish.products, lambda c: _modelled(c, Sparse(products=c.wish.products))),
+    (lambda c: c.wish.learned == "sparse", lambda c: refuse_sparse("this front end")),
     (lambda c: c.wish.rows is not None, lambda c: _modelled(c, Structured(count=c.wish.rows))),
     (
         lambda c: c.wish.columns is not None,
@@ -179,6 +185,11 @@ def _first_match(table: Table, case: _Case) -> Any:
 
 def _modelled(case: _Case, model: Preconditioner) -> tuple[Method, Preconditioner]:
     return _whole_steps() if case.wish.method is None else _loosened(case.wish.method), model
+
+
+def refuse_sparse(cause: str) -> None:
+    """Say that the sparse factor does not work with this."""
+    raise ValueError(f'preconditioner="sparse" does not work with {cause}. Try "auto".')
 
 
 def _refuse_jacobian() -> None:

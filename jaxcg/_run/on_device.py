@@ -31,8 +31,13 @@ def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
     # The state is joined once for many passes, so that pays for longer leaves too.
     plan = run.plan
     bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
-    if bundler is None or not isinstance(state, State):
+    if not isinstance(state, State):
         return _loop(run, objective, state, *leg)
+    own = plan.preconditioner.opened(state.learned, plan.space, state.x)
+    if bundler is None or own is not plan.preconditioner:  # that knows the unknowns in their order
+        run = dataclasses.replace(run, plan=dataclasses.replace(plan, preconditioner=own))
+        end = _loop(run, objective, state, *leg)
+        return end._replace(learned=own.closed(end.learned))
     run = dataclasses.replace(run, plan=plan.on_bundles(bundler, state.x))
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)

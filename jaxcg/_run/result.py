@@ -24,6 +24,7 @@ from jaxcg._errors.report import Summary
 from jaxcg._inputs.start import partition
 
 _MOST_LINES, _MOST_NAMES = 20, 6
+_LARGE = 200  # unknowns, above which a sparse factor is worth suggesting
 _STOPPED_BY_F = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.NONFINITE_START)
 
 
@@ -43,8 +44,8 @@ class Result:
         nfev: The number of evaluations of `f`.
         history: Arrays `fun`, `gnorm`, `step` and `nfev` by iteration, if asked for; else None.
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
-        metric: What scaled the directions: "none", "given", "diagonal", "pairs", "full" or
-            "gauss-newton".
+        metric: What scaled the directions: "none", "given", "diagonal", "pairs", "full",
+            "gauss-newton" or "sparse".
         stderr: The standard errors, like `x`, if a covariance was asked for; else None. One that
             the data do not determine is infinite. On a bound, or after a failure, it is NaN.
         covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
@@ -90,7 +91,13 @@ class Result:
         if is_traced(self.status):
             raise TypeError("result.message is text: read it outside jit, or use result.status.")
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        run = (self.fun.dtype == np.float64, self.metric not in ("none", "given", "diagonal"))
+        is_large = sum(v.size for v in jax.tree.leaves(self.jac)) > _LARGE * np.size(self.status)
+        has_memory = self.metric not in ("none", "given", "diagonal")
+        run = (
+            self.fun.dtype == np.float64,
+            has_memory,
+            is_large and self.metric != "sparse" and self.violation is None,
+        )
         if np.ndim(self.status) == 0:
             cause = self._undefined() or message(Status(codes[0]), *run)
             return " ".join([cause, *self._remarks()])

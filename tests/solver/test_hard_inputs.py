@@ -224,7 +224,8 @@ def test_every_status_says_what_to_try():
         solve("unbounded quartic"),
         jaxcg.solve(rosenbrock, [-1.2, 1.0], callback=lambda iterate: True),
     ]
-    results.append(dataclasses.replace(results[0], status=jnp.int32(Status.INFEASIBLE)))
+    for status in (Status.INFEASIBLE, Status.NOT_SPARSE):
+        results.append(dataclasses.replace(results[0], status=jnp.int32(status)))
     assert [result.status for result in results] == list(Status)
     assert len({result.message for result in results}) == len(Status)
     assert all("try" in result.message.lower() for result in results)

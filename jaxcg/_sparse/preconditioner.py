@@ -1,0 +1,123 @@
+"""The inverse of the damped Hessian, or of `JᵀJ`, as a sparse factor that the host holds.
+
+The device makes products with the matrix when the host asks for them, and has it solve.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._base import vectors
+from jaxcg._base.flat import Flattener
+from jaxcg._base.status import RUNNING, Status, code
+from jaxcg._base.vectors import Tree
+from jaxcg._preconditioner import diagonal
+from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike
+from jaxcg._space.charts import free_entries
+from jaxcg._space.space import Secant, Space
+from jaxcg._sparse import calls
+from jaxcg._tracing.traced import Traced
+
+# The damping of a unit diagonal is at least so many roundings, which a free gauge needs.
+_LEAST_DAMPING = 16
+# After a step of more than the first share of the full one, it falls by the second factor. After
+# one of less than the third share, it grows by the last, from at least √ε.
+_LONG, _RELAXED, _SHORT, _TIGHTENED = 0.5, 10.0, 0.2, 3.0
+# A descent has settled when the factor predicts no more than this share of the noise.
+_SETTLED = 1e-2
+
+
+class Factored(NamedTuple):
+    """All that it takes to make the present factor again."""
+
+    x: Array
+    is_free: Array
+    damping: Array
+    pattern: Array  # its key on the host; 0 before there is one, and −1 if there is none
+    number: Array  # of the factor; 0 before there is one
+    settled: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sparse(NewtonLike):
+    """It works on flat vectors, and between `opened` and `closed`."""
+
+    products: Traced  # (x, vectors) -> their products with the matrix at x
+    handle: Array | None = None
+
+    @property
+    def name(self) -> str:
+        return "sparse"
+
+    def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
+        flat, count = Flattener(x).flatten(vectors.zeros_like(x)), jnp.zeros((), jnp.int32)
+        memory = Factored(flat, flat == 0, flat[0], count, count, count > 0)
+        return super().blank(x, with_diagonal)._replace(memory=memory)
+
+    def opened(self, learned: Learned, space: Space, x: Tree) -> "Sparse":
+        own, old = dataclasses.replace(self, handle=calls.opened(learned.memory.x)), learned.memory
+        renewed = own._renewed(space, x, old, old.number > 0)
+        return dataclasses.replace(own, handle=calls.after(own.handle, renewed.pattern))
+
+    def closed(self, learned: Learned) -> Learned:
+        pattern = calls.closed(self.handle, learned.memory.pattern)
+        return learned._replace(memory=learned.memory._replace(pattern=pattern))
+
+    def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
+        old, x, step = learned.memory, arrival.point.x, arrival.step
+        flat, eps = Flattener(x).flatten(x), vectors.epsilon(x)
+        damping = jnp.where(step > _LONG, old.damping / _RELAXED, old.damping)
+        tighter = jnp.maximum(_TIGHTENED * damping, eps**0.5)
+        damping = jnp.where((step > 0) & (step < _SHORT), tighter, damping)
+        free = free_entries(space, x, arrival.g)
+        is_free = jnp.ones_like(flat, bool) if free is None else free
+        least = _LEAST_DAMPING * eps
+        new = Factored(
+            flat, is_free, jnp.maximum(damping, least), old.pattern, old.number + 1, old.settled
+        )
+        new = self._renewed(space, x, new, jnp.isfinite(arrival.point.fun) & (old.pattern >= 0))
+        learned, g = learned._replace(memory=new), space.reduced(x, arrival.g)
+        gain = vectors.dot(g, self.apply(learned, x, g, jnp.ones_like(step)))
+        return learned._replace(memory=new._replace(settled=gain <= _SETTLED * arrival.noise))
+
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
+        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
+
+    def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
+        layout, own = Flattener(g), learned.memory
+        number = jnp.where(own.pattern > 0, own.number, 0)  # which also waits for the factor
+        return layout.restore(calls.solved(self.handle, number, layout.flatten(g) / scale))
+
+    def knows_step(self, learned: Learned) -> Array:
+        return jnp.ones((), bool)
+
+    def has_settled(self, learned: Learned) -> Array:
+        return learned.memory.settled
+
+    def status(self, learned: Learned, status: Array) -> Array:
+        has_failed = (learned.memory.pattern < 0) & (status == RUNNING)
+        return jnp.where(has_failed, code(Status.NOT_SPARSE), status)
+
+    def _renewed(self, space: Space, like: Tree, wanted: Factored, is_due: Array) -> Factored:
+        layout = Flattener(vectors.widen(like))
+
+        def answer(request: Any) -> Any:
+            inside = space.interior(space.project(layout.restore(request.x)), jnp.ones((), bool))
+            return calls.answered(
+                self.handle, self.products(layout.flatten(inside), request.vectors)
+            )
+
+        first = calls.requested(self.handle, is_due, *wanted[:5])
+        last = lax.while_loop(lambda request: request.goes_on, answer, first)
+        return wanted._replace(
+            pattern=jnp.where(is_due, last.pattern, wanted.pattern),
+            damping=jnp.where(is_due, last.damping, wanted.damping),
+        )

@@ -1,0 +1,108 @@
+"""`preconditioner="sparse"`, against direct solves."""
+
+import pickle
+from concurrent import futures
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxcg
+from jaxcg._sparse import workspace
+from jaxcg.manifolds import Sphere
+
+N, R = 600, np.random.default_rng
+Y, ORDER = np.sin(np.linspace(0, 6, N)) + 0.1 * R(0).normal(size=N), np.arange(N)
+SECOND = np.diff(np.eye(N), 2, axis=0)
+
+
+def smooth(x, y, order):
+    return jnp.sum((x - y) ** 2) + 1e7 * jnp.sum(jnp.diff(x[order], 2) ** 2)
+
+
+def smoothed(y, order=ORDER):
+    return np.linalg.solve(np.eye(N) + 1e7 * SECOND.T @ SECOND, y[order])[np.argsort(order)]
+
+
+def solve(x0, y=Y, order=ORDER, f=smooth, **options):
+    return jaxcg.solve(f, x0, args=(y, order), **{"preconditioner": "sparse"} | options)
+
+
+def test_new_indices_a_warm_start_and_two_threads():
+    first, order = solve(np.zeros(N)), R(1).permutation(N)
+    assert first.success and first.metric == "sparse" and first.nfev < 30
+    np.testing.assert_allclose(first.x, smoothed(Y), atol=1e-6)
+    np.testing.assert_allclose(solve(first.state, Y, order).x, smoothed(Y, order), atol=1e-6)
+    with futures.ThreadPoolExecutor(2) as pool:
+        for result in pool.map(lambda _: solve(np.zeros(N)), range(4)):
+            np.testing.assert_array_equal(result.x, first.x)
+    assert not workspace.opened
+
+
+@pytest.mark.sweep
+def test_stored_state_resumes_exactly():
+    def f(x, y, order):
+        return smooth(x, y, order) + jnp.sum(jnp.exp(3 * x))
+
+    whole = solve(np.zeros(N), f=f)
+    for most in range(1, int(whole.nfev), 2):
+        stored = pickle.dumps(solve(np.zeros(N), f=f, maxfev=most).state)
+        resumed = solve(pickle.loads(stored), f=f)
+        chex.assert_trees_all_equal((resumed.x, resumed.nfev), (whole.x, whole.nfev))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("method", ["wfr", "mfr", "mprp", "rdl"])
+def test_batch_by_a_named_method_under_jit(method):
+    runs = jax.jit(jax.vmap(lambda y: solve(np.zeros(N), y, method=method)))(np.stack([Y, Y**2]))
+    assert runs.success.all() and runs.nfev.max() < 60
+    np.testing.assert_allclose(runs.x, [smoothed(Y), smoothed(Y**2)], atol=1e-6)
+
+
+@pytest.mark.sweep
+def test_fit_of_a_tree_with_bounds_and_a_fixed_entry():
+    def residuals(p):
+        return p["x"] + p["shift"] - Y, 300 * jnp.diff(p["x"], 2)
+
+    start, options = {"x": np.zeros(N), "shift": 0.5}, {"bounds": ({"x": -1}, {}), "fixed": "shift"}
+    fit = jaxcg.least_squares(residuals, start, preconditioner="sparse", **options)
+    system = np.vstack([np.eye(N), 300 * SECOND]), np.r_[Y - 0.5, np.zeros(N - 2)]
+    assert fit.success and fit.x["x"].min() == -1
+    np.testing.assert_allclose(
+        fit.x["x"], optimize.lsq_linear(*system, (-1, 9), "bvls").x, atol=1e-5
+    )
+
+
+@pytest.mark.sweep
+def test_slow_default_run_turns_to_it_and_a_dense_one_goes_on():
+    result = solve(np.zeros(N), preconditioner=None)
+    assert result.success and result.metric == "sparse" and result.nfev < 1050
+    np.testing.assert_allclose(result.x, smoothed(Y), atol=1e-6)
+    resumed = solve(solve(np.zeros(N), preconditioner=None, maxfev=1000).state, preconditioner=None)
+    np.testing.assert_array_equal(resumed.x, result.x)
+
+    def dense(x, y, order):
+        return smooth(x, y, order) + jnp.sum(x) ** 2
+
+    result = solve(np.zeros(N), f=dense, preconditioner=None, maxfev=1500)
+    assert result.metric == "diagonal" and result.nfev == 1500
+    with pytest.raises(ValueError, match="not sparse"):
+        solve(np.zeros(N), f=dense)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"manifold": Sphere()},
+        {"constraints": jaxcg.Constraint(jnp.sum, upper=1)},
+        {"method": "lcg"},
+    ],
+)
+def test_what_it_does_not_work_with(options):
+    with pytest.raises(ValueError, match="does not work with"):
+        solve(np.ones(N), **options)
+    with pytest.raises(ValueError, match="does not work with"):
+        jaxcg.cg(preconditioner="sparse").init(np.ones(N))
