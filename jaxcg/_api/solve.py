@@ -8,20 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._api import watching
-from jaxcg._api.watching import Iterate
+from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._base.names import typed_order
+from jaxcg._base.status import Status
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
 from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.squares import squares
-from jaxcg._run import calls, errors, tasks
+from jaxcg._run import calls, errors, tasks, turning
 from jaxcg._run import profile as profiles
 from jaxcg._run.calls import Options
 from jaxcg._run.choice import PreconditionerArgument
 from jaxcg._run.launch import launch
 from jaxcg._run.result import Result
+from jaxcg._run.tasks import Task
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -84,7 +86,8 @@ def solve(
         line_search: Replaces the method's own: a name, or settings from `jaxcg.line_search`.
         preconditioner: `(x, g) -> M g`, for a positive definite `M` near the inverse Hessian;
             `"auto"`, for the best that the problem can afford; `"diagonal"` or `"pairs"`, which
-            learn while solving; or `"gauss-newton"`, from the Jacobian of residuals or constraints.
+            learn while solving; `"sparse"`, a factor of a sparse Hessian; or `"gauss-newton"`, from
+            the Jacobian of residuals or constraints.
         callback: Called on the host with each new `Iterate`. It ends the run by returning True
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.
@@ -126,12 +129,13 @@ def solve(
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         check_room(tasks.point_of(call.start), call.fit.length if call.fit else 0)
     watch = watching.checked(callback, progress, call.static)
-    if watch is None:
-        result = launch(call.task, call.start, None, Doubt.ALL)
-    else:
-        result = launch(call.task, call.start, Pause(evaluations=0), Doubt.ALL)
-        drive = watching.in_loop if is_traced(result.status) else watching.from_host
-        result = drive(watch, call.task, _state_of(result))
+    first = turning.paused(call)
+    result = _watched(watch, (first or call).task, call.start, Doubt.ALL)
+    if first is not None and turning.is_paused(result):
+        task, state = turning.turned(call, _state_of(result))
+        call, result = call._replace(task=task), _watched(watch, task, state, Doubt.NONE)
+    if result.metric == "sparse" and not is_traced(result.status):
+        _check_factor(result)
     if kind is not None:
         result = call.with_covariance(result, kind)
         result = dataclasses.replace(result, _order=typed_order(x0.x if tasks.is_state(x0) else x0))
@@ -226,6 +230,19 @@ def step(
     return _state_of(
         call.returned(launch(call.task, call.start, Pause(iterations=1), Doubt.FINISHED))
     )
+
+
+def _watched(watch: Watch | None, task: Task, start: Any, doubt: Doubt) -> Result:
+    if watch is None:
+        return launch(task, start, None, doubt)
+    result = launch(task, start, Pause(evaluations=0), doubt)
+    drive = watching.in_loop if is_traced(result.status) else watching.from_host
+    return drive(watch, task, _state_of(result))
+
+
+def _check_factor(result: Result) -> None:
+    if result.status == int(Status.NOT_SPARSE):
+        raise ValueError(result.message)
 
 
 def _state_of(result: Result) -> State:

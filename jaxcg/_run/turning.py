@@ -1,0 +1,94 @@
+"""A plain default run that is slow turns to the sparse factor, if its Hessian has one."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.flat import Flattener
+from jaxcg._base.status import RUNNING, Status
+from jaxcg._convergence import resuming
+from jaxcg._descent.records import State
+from jaxcg._run import tasks
+from jaxcg._run.calls import Call
+from jaxcg._run.launch import is_plain_call
+from jaxcg._run.result import Result
+from jaxcg._run.tasks import Task
+from jaxcg._sparse import calls, products
+from jaxcg._tracing import cache
+from jaxcg._tracing.traced import Traced
+
+# It looks for the pattern after so many evaluations, which is about what that costs.
+_PATIENCE = 1000
+# With fewer unknowns than this, a dense matrix serves.
+_FEWEST_UNKNOWNS = 200
+
+
+def paused(call: Call) -> Call | None:
+    """The call that stops where the run may turn; None if it never does."""
+    task, wish, x = call.task, call.task.request, tasks.point_of(call.start)
+    is_open = (wish.method, wish.given, wish.learned, wish.columns, wish.products) == (None,) * 5
+    if not is_open or type(task) is not Task or task.space.curved_leaves():
+        return None
+    if cache.is_staging() or not is_plain_call(task, call.start):
+        return None
+    if vectors.dimension(x) < _FEWEST_UNKNOWNS or task.stopping.maxfev <= _PATIENCE:
+        return None
+    stopping = dataclasses.replace(task.stopping, maxfev=_PATIENCE)
+    return call._replace(task=dataclasses.replace(task, stopping=stopping))
+
+
+def is_paused(result: Result) -> bool:
+    """Whether that call has stopped short of the end."""
+    return int(result.status) == Status.MAX_EVALUATIONS
+
+
+def turned(call: Call, state: State) -> tuple[Task, State]:
+    """The task and the state to go on with. They are the old ones, unless a factor is at hand."""
+    if int(state.nfev) != _PATIENCE or (found := _searched(call, state)) is None:
+        return call.task, state
+    traced, key = found
+    task = dataclasses.replace(
+        call.task, request=dataclasses.replace(call.task.request, products=traced)
+    )
+    return task, cache.call_compiled(_carried_over, task, state, np.int32(key))
+
+
+def _searched(call: Call, state: State) -> tuple[Traced, int] | None:
+    host, x = calls.host(), vectors.widen(state.x)
+    try:
+        traced = products.traced(call.exact.objective, call.fit, state.x)
+    except (NotImplementedError, TypeError, ValueError):  # f has no second derivatives
+        return None
+    flat = np.asarray(Flattener(x).flatten(x))
+    asking, images = host.searched(flat.astype(float), calls.BATCH), None
+    try:
+        while True:
+            with np.errstate(all="ignore"):
+                point, asked = asking.send(images)
+            padded = np.zeros((calls.BATCH, len(flat)), flat.dtype)
+            padded[: len(asked)] = asked
+            inputs = (traced, call.task.space, state.x, point.astype(flat.dtype), padded)
+            images = np.asarray(cache.call_compiled(_products, *inputs), float)[: len(asked)]
+    except StopIteration as end:
+        return traced, end.value[0]
+    except host.NotSparse:
+        return None
+
+
+def _products(traced: Traced, space: Any, like: Any, x: Any, asked: Any) -> Any:
+    layout, space = Flattener(vectors.widen(like)), space.cast_for(like)
+    inside = space.interior(space.project(layout.restore(x)), jnp.ones((), bool))
+    return traced(layout.flatten(inside), asked)
+
+
+def _carried_over(task: Task, state: State, key: Any) -> State:
+    """The state whose next pass evaluates its best point again, and factors there."""
+    run = task.run_from(state.x)
+    blank = task.blank(run, state)
+    learned = blank.learned._replace(memory=blank.learned.memory._replace(pattern=key))
+    line = blank.line._replace(scale=state.line.scale, f=state.line.f, f0=state.line.f)
+    state = state._replace(line=line, learned=learned, status=jnp.full_like(state.status, RUNNING))
+    return resuming.from_best_point(state)
