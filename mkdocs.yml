@@ -17,6 +17,7 @@ nav:
   - Recipes: recipes.md
   - Using it:
       - Least squares and error bars: least-squares.md
+      - Large, sparse problems: sparse.md
       - Stopping and resuming: stopping.md
       - It did not converge: troubleshooting.md
       - Bounds: bounds.md
