@@ -64,6 +64,8 @@ def has_vanished(state: State, tol: Tolerances) -> Array:
     """Whether `f` and its gradient have both gone to 0, where probes find only rounding."""
     of_terms = tolerances.relative_rounding(tolerances.epsilon_of(state)) * tol.fallen
     level = jnp.minimum(state.stalls.noise, of_terms + tol.rounding)
+    # A gradient can be NaN at the very minimum, as that of arccos(1)² is. That measures no noise.
+    level = jnp.where(state.is_at_undefined, tolerances.epsilon_of(state) * tol.fallen, level)
     is_zero = jnp.abs(state.fun).astype(level.dtype) < _AS_IF_ZERO * level
     return is_zero & _has_flattened(state)
 
