@@ -1,5 +1,7 @@
 """A tree as one real vector, for a matrix to act on."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +38,7 @@ class Flattener:
         """The tree again. From NumPy's vector, it has NumPy's arrays."""
         on_host = isinstance(vector, np.ndarray)
 
-        def leaf(part: Array, model: Array) -> Array:
+        def leaf(part: Any, model: Array) -> Array:
             if on_host:
                 return (
                     part.astype(jnp.finfo(model.dtype).dtype).view(model.dtype).reshape(model.shape)

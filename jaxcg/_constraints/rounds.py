@@ -1,6 +1,7 @@
 """The method of multipliers: a pass of the present round's descent, and when that round ends."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ _SOLVED_ENOUGH, _WHEN_STUCK = 0.01, 1e-3
 def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> ConstrainedState:
     """The state before any evaluation. `like` gives the types of the objective's."""
     n, c = vectors.dimension(x0), rows.lower
-    jacobian = jax.ShapeDtypeStruct((n, len(c)), c.dtype) if rows.pushed is None else None
+    jacobian: Any = jax.ShapeDtypeStruct((n, len(c)), c.dtype) if rows.pushed is None else None
     terms = Terms(like.fun, vectors.widen(x0), like.aux, c, jacobian)
     descent = loop.blank(plan, x0, like._replace(aux=terms))
     zero, count, terms = descent.gnorm, descent.nit, descent.aux

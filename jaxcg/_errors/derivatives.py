@@ -60,6 +60,7 @@ def at(solution: Solution, shift: Array) -> Derivatives:
     motion = jax.jacfwd(place)(centre)
     # A derivative by an unknown that stays where it is may not be finite, and does not count.
     is_placed, moves = (motion != 0).any(1), (motion != 0).any(0)
+    own: tuple[Array, Any, Any]
     if solution.objective.has_jacobian:
         point = evaluate(layout.flatten(x))
         matrix = _times(motion.T, _or_zero(is_placed[:, None], point.jacobian))

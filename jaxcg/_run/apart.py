@@ -128,8 +128,8 @@ def _flat_run(task: Task, like: Any) -> tuple[Run, int]:
     if rows is None:
         return Run(plan), length
     with np.errstate(over="ignore"):
-        limits = (np.asarray(side, dtype) for side in (rows.lower, rows.upper))
-        return ConstrainedRun(plan, Rows(*limits, Shapes(None, ()))), length
+        limits: Any = [np.asarray(side, dtype) for side in (rows.lower, rows.upper)]
+        return ConstrainedRun(plan, Rows(limits[0], limits[1], Shapes(None, ()))), length
 
 
 def _evaluate(functions: tuple[Objective, Traced | None, _Shape], flat: Array) -> tuple[Point, Any]:

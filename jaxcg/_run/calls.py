@@ -99,7 +99,7 @@ class Call(NamedTuple):
 
     def with_covariance(self, result: Result, kind: str) -> Result:
         """The result with its errors."""
-        return errors.attached(self.exact, self.fit and self.fit.in_full(), kind, result)
+        return errors.attached(self.exact, self.fit.in_full() if self.fit else None, kind, result)
 
     def combined(self, result: Result) -> Result:
         """The result with the fixed parts of the start back in their places."""

@@ -146,7 +146,7 @@ class _Case(NamedTuple):
         return Cost(work, _ROOM * (room + _OWN_VECTORS * self.n))
 
 
-Table = tuple[tuple[Callable[[_Case], Any], Callable[[_Case], Any]], ...]
+Table = tuple[tuple[Callable[[Any], Any], Callable[[Any], Any]], ...]  # functions of a `_Case`
 
 # When a row applies, and the method with its preconditioner.
 _CHOICES: Table = (

@@ -46,8 +46,10 @@ class Driver:
     """
 
     def __init__(self, run: Run, state: Any, pause: Pause, doubt: Doubt, like: Any) -> None:
-        no, count, x = np.False_, np.int32(0), state.x
-        leg = Leg(state, (count, count), Pause(*map(np.int32, pause)), Refresh(no, no))
+        no: Any = np.False_
+        count: Any = np.int32(0)
+        x = state.x
+        leg = Leg(state, (count, count), jax.tree.map(np.int32, pause), Refresh(no, no))
         multipliers = None if like[1] is None else np.zeros(like[1][0].shape, x.dtype)
         run = jax.tree.map(functools.partial(_as_array, x.dtype), run)
         first = Carry(no, count, count, np.int32(doubt), run, leg, x, x, count, multipliers)

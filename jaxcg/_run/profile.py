@@ -139,7 +139,8 @@ def _end(
         secant = jnp.where(moved != 0, (reached - walk.x) / moved, walk.tangent)
         kept = optax.tree.where(is_solved & (at.rise < 4), (state, reached, secant), walk[1:4])
         is_lower = is_solved & (rise < -_LOWER * wanted_rise - noise.astype(dtype))
-        return _Walk(crossing.update(walk.search, at, room, size), *kept, walk.is_lower | is_lower)
+        search = crossing.update(walk.search, at, room, size)
+        return _Walk._make((search, *kept, walk.is_lower | is_lower))
 
     # Data without scatter leave no room to move.
     search = crossing.start(

@@ -99,7 +99,8 @@ def _like(x: Array) -> Request:
 def _call(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """Doubles travel as pairs of words. XLA's thread would cut them, if x64 is on only in ours."""
     types = [(v.shape, v.dtype) for v in jax.tree.leaves(like)]
-    dtypes, structure = [v.dtype for v in arguments], jax.tree.structure(like)
+    dtypes = [v.dtype for v in arguments]
+    structure: Any = jax.tree.structure(like)
 
     def on_host(*words: Any) -> list[np.ndarray]:
         own = (np.asarray(v) for v in words)

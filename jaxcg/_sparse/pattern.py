@@ -39,7 +39,8 @@ class Layer(NamedTuple):
 
 def found(n: int) -> Asking:
     """The layers of a matrix of this size. Long rows come from their columns, by symmetry."""
-    layers, left, rng = [], np.arange(n), np.random.default_rng(0)
+    layers: list[Layer] = []
+    left, rng = np.arange(n), np.random.default_rng(0)
     while len(left):
         longest = _LONG * _SPLIT ** len(layers)
         rows, columns, long = yield from _short_rows(n, left, longest, rng)

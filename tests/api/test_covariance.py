@@ -33,7 +33,7 @@ def test_certified_deviations_in_any_units():
         np.testing.assert_allclose(
             fit.stderr * units, [1.8281973860e-2, 5.1726610913e-2], rtol=1e-6
         )
-    assert "[0] 7.688623e+11 ± 1.83e+10" in repr(fit)
+    assert "[0] 7.69e11 ± 0.18e11" in repr(fit)
 
 
 @pytest.mark.sample
