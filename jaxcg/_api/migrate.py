@@ -1,6 +1,9 @@
 """Opening the states that earlier releases stored."""
 
+import dataclasses
 from typing import Any
+
+import jax
 
 from jaxcg._api.multistart import MultistartResult
 from jaxcg._formats import first, leaves
@@ -28,4 +31,15 @@ def migrate(stored: Any, like: Any) -> Any:
         >>> print(jaxcg.migrate(stored, jaxcg.init(f, [1.0, 2.0])).nit)
         3
     """
+    if not any(
+        "_spread" in jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(stored)
+    ):
+        like = jax.tree.map(_as_in_format_4, like, is_leaf=lambda node: isinstance(node, Result))
     return leaves.refill(like, stored)
+
+
+def _as_in_format_4(node: Any) -> Any:
+    """Its results had a covariance, but nothing else that comes with one."""
+    if not isinstance(node, Result):
+        return node
+    return dataclasses.replace(node, residuals=None, dof=None, _spread=None)

@@ -153,3 +153,14 @@ def test_state_of_a_fit_or_a_constrained_run_opens_and_goes_on(read, name):
     for result in map(run, (stored, state)):
         assert result.success
         np.testing.assert_allclose(result.x, notes["later"], rtol=1e-6)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("read", ["format-4"], indirect=True)
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_result_with_a_covariance_opens_from_its_plain_tree(read):
+    like = LATER_KINDS["least-squares"](np.ones(2), covariance=True)
+    names = ("x", "fun", "jac", "success", "status", "nit", "nfev", "stderr", "covariance")
+    plain = {name: getattr(like, name) for name in names} | {"state": read("least-squares")[2]}
+    result = jaxcg.migrate(plain, like)
+    assert result.state.nit == 2 and result.dof is None and "x[1]" in str(result.summary())
