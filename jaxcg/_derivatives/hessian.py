@@ -1,6 +1,7 @@
 """Solving with the Hessian of `f`, from its products with vectors alone, in any units."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +21,17 @@ _PROBES = 4
 
 
 def solve(
-    gradient: Callable[[Tree], Tree], x: Tree, b: Tree, success: Array, definite: bool
+    gradient: Callable[[Tree], Tree],
+    x: Tree,
+    b: Tree,
+    success: Array,
+    definite: bool,
+    solver: Any = None,
 ) -> Tree:
     """`H⁻¹b`, itself differentiable; NaN unless the run succeeded and the system has a solution.
 
     A symmetry of `f` makes `H` singular, but a loss that does not feel it still has a derivative.
+    A `solver`, `(H, b, wanted) -> (x, solved)`, takes the place of the scaled Krylov method.
     """
 
     # JAX transposes complex maps without conjugating, so it is conj(H·) that is symmetric.
@@ -33,6 +40,10 @@ def solve(
     def forward(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
         def hessian(v: Tree) -> Tree:
             return optax.tree.conj(operator(v))
+
+        if solver is not None:
+            solution, solved = solver(hessian, optax.tree.conj(rhs), success)
+            return combine((jnp.where(solved, 1.0, jnp.nan), solution))
 
         def balanced(v: Tree) -> Tree:
             return _scaled(scales, hessian(_scaled(scales, v)))

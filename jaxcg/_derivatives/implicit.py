@@ -37,12 +37,16 @@ def differentiable(
     solution: Point,
     success: Array,
     definite: bool = True,
+    solver: Any = None,
 ) -> Point:
-    """`solution` itself, with derivatives in the constants of the objective and of the space."""
+    """`solution` itself, with derivatives in the constants of the objective and of the space.
+
+    A `solver` is a pytree that can be called as `hessian.solve` says.
+    """
     if not space.is_constrained:
         constants, structure = jax.tree.flatten(objective)
         plain = _Equation(lambda c, x: jax.tree.unflatten(structure, c)(x), None, (), definite)
-        return _attach(plain, _as_jax_arrays(constants), solution, success)
+        return _attach(plain, _as_jax_arrays(constants), solution, (success, solver))
 
     x, g, fixed = lax.stop_gradient((solution.x, solution.g, space))
     chart = charts.around(fixed, x, g)
@@ -62,7 +66,9 @@ def differentiable(
         return charts.normal_part(space, chart, u)
 
     equation = _Equation(evaluate, normal, space.curved_leaves(), definite)
-    point = _attach(equation, _as_jax_arrays(constants), solution._replace(x=centre), success)
+    point = _attach(
+        equation, _as_jax_arrays(constants), solution._replace(x=centre), (success, solver)
+    )
     # Both differences are 0. The second has a NaN derivative after a failure, even at a bound.
     placed, moved = charts.place(space, chart, point.x), vectors.subtract(point.x, centre)
     change = vectors.subtract(placed, lax.stop_gradient(placed))
@@ -76,12 +82,12 @@ def _as_jax_arrays(constants: list[Any]) -> list[Any]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(equation: _Equation, constants: list[Any], solution: Point, success: Array) -> Point:
+def _attach(equation: _Equation, constants: list[Any], solution: Point, rest: Any) -> Point:
     return solution
 
 
 def _attach_jvp(equation: _Equation, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    (constants, _, success), evaluate = primals, equation.evaluate
+    (constants, _, (success, solver)), evaluate = primals, equation.evaluate
     solution = _attach(equation, *primals)  # not the bare value, so that higher orders are right
     x = solution.x
     # Fixed data may have an infinite derivative, which even a tangent of 0 would turn into NaN.
@@ -93,7 +99,7 @@ def _attach_jvp(equation: _Equation, primals: Any, tangents: Any) -> tuple[Point
     # By the envelope theorem, this is already the whole change of the minimum.
     _, direct = jax.jvp(at_fixed_x, ({i: constants[i] for i in moving},), (moving,))
     gradient = _regular_gradient(equation, constants, x)
-    dx = hessian.solve(gradient, x, combine((-1, direct.g)), success, equation.definite)
+    dx = hessian.solve(gradient, x, combine((-1, direct.g)), success, equation.definite, solver)
     _, through_x = jax.jvp(lambda x: evaluate(constants, x).aux, (x,), (dx,))
 
     def total(direct: Array, through_x: Array) -> Array:

@@ -16,6 +16,9 @@ from jaxcg._base.vectors import Tree, combine, dot
 
 Operator = Callable[[Tree], Tree]
 
+# CG that has not converged in so many steps under an inverse will not.
+_MOST_UNDER_AN_INVERSE = 200
+
 
 def solve(matrix: Operator, b: Tree, wanted: Array, definite: bool) -> tuple[Tree, Array]:
     """An `x` with `Ax = b`, if it is `wanted`; and whether it was found."""
@@ -107,3 +110,35 @@ def _minres(matrix: Operator, b: Tree, goes_on: Callable[[Array, Array], Array])
         zeros, (zeros, b), (zeros, zeros), (one, one), (zero, zero), zero, size, jnp.int32(0)
     )
     return shards.while_loop(lambda it: goes_on(it.residual**2, it.steps), step, first).x
+
+
+def preconditioned(
+    matrix: Operator, inverse: Operator, b: Tree, wanted: Array
+) -> tuple[Tree, Array]:
+    """`solve` by CG under an approximate `inverse`, in whose norm the residual is measured."""
+    eps, z = vectors.epsilon(b), inverse(b)
+    first = dot(b, z)
+
+    def step(it: _Iterate) -> _Iterate:
+        image = matrix(it.direction)
+        alpha = it.rr / dot(it.direction, image)
+        x, residual = (
+            combine((1, it.x), (alpha, it.direction)),
+            combine((1, it.residual), (-alpha, image)),
+        )
+        z = inverse(residual)
+        rr = dot(residual, z)
+        best = optax.tree.where((alpha > 0) & (rr < it.best[1]), (x, rr), it.best)
+        direction = combine((1, z), (rr / it.rr, it.direction))
+        return _Iterate(x, residual, direction, rr, alpha > 0, it.steps + 1, best)
+
+    def goes_on(it: _Iterate) -> Array:
+        return (
+            wanted & it.positive & (it.rr > eps**1.5 * first) & (it.steps < _MOST_UNDER_AN_INVERSE)
+        )
+
+    zeros = vectors.zeros_like(b)
+    start = _Iterate(zeros, b, z, first, jnp.ones((), bool), jnp.int32(0), (zeros, first))
+    x = shards.while_loop(goes_on, step, start).best[0]
+    residual = vectors.subtract(b, matrix(x))
+    return x, wanted & (dot(residual, inverse(residual)) <= eps ** (1 / 2) * first)

@@ -74,13 +74,13 @@ class Preconditioner:
         """The state for a new descent, whose scale is `ratio` times the last one."""
         return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
 
-    def opened(self, learned: Learned, space: Space, x: Tree) -> "Preconditioner":
-        """The preconditioner with whatever it holds outside a state, for some passes."""
+    def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "Preconditioner":
+        """With whatever it holds outside a state, for the passes that have these inputs."""
         return self
 
-    def closed(self, learned: Learned) -> Learned:
-        """The state after those passes."""
-        return learned
+    def closed(self, state: Any) -> Any:
+        """The state of the run after those passes, once all that is freed."""
+        return state
 
     def status(self, learned: Learned, status: Array) -> Array:
         """The status of the run, unless it cannot serve that."""

@@ -180,7 +180,8 @@ def prepare(
         wish = dataclasses.replace(wish, products=products.traced(plain, fit, x))
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
-    exact = Task(traced.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
+    factor = dataclasses.replace(_PLAIN, products=wish.products)
+    exact = Task(traced.to_differentiate, factor, None, space, 0)  # type: ignore[arg-type]
     if rows is not None:
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)

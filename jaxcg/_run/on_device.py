@@ -33,11 +33,12 @@ def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
     bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
     if not isinstance(state, State):
         return _loop(run, objective, state, *leg)
-    own = plan.preconditioner.opened(state.learned, plan.space, state.x)
+    own = plan.preconditioner.opened(
+        state.learned, plan.space, state.x, (run, objective, state, leg)
+    )
     if bundler is None or own is not plan.preconditioner:  # that knows the unknowns in their order
         run = dataclasses.replace(run, plan=dataclasses.replace(plan, preconditioner=own))
-        end = _loop(run, objective, state, *leg)
-        return end._replace(learned=own.closed(end.learned))
+        return own.closed(_loop(run, objective, state, *leg))
     run = dataclasses.replace(run, plan=plan.on_bundles(bundler, state.x))
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)

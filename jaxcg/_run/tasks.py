@@ -6,6 +6,7 @@ from typing import Any
 import chex
 import jax
 import numpy as np
+import optax
 from jax import lax
 
 from jaxcg._base import vectors
@@ -24,6 +25,7 @@ from jaxcg._run.choice import Request
 from jaxcg._run.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space
+from jaxcg._sparse.preconditioner import Sparse
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +100,12 @@ class Task:
         """The result with `x`, `fun` and `aux` differentiable in the constants and the space."""
         x, g = vectors.widen((result.x, result.jac))
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
-        return moved(result, implicit.differentiable(self.objective, space, point, result.success))
+        solver = None
+        if (products := self.request.products) is not None:
+            parts = without_derivatives((Sparse(products=products), space, x, optax.tree.conj(g)))
+            solver = jax.tree_util.Partial(Sparse.solve_at, *parts)
+        point = implicit.differentiable(self.objective, space, point, result.success, solver=solver)
+        return moved(result, point)
 
     def solution(self, result: Result) -> Solution:
         """What its errors come from."""

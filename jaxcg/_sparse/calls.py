@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -28,10 +29,14 @@ def host() -> Any:
     return importlib.import_module("jaxcg._sparse.workspace")
 
 
-def opened(x: Array) -> Array:
-    """The handle of a new workspace. It takes `x`, so that each member of a batch gets its own."""
-    module = host()
-    return _call(lambda _: module.Workspace(BATCH).handle, _INT, x)
+def opened(inputs: Any) -> Array:
+    """The handle of a new workspace, for a computation with these inputs.
+
+    It depends on each of them, so that no two members of a batch or turns of a loop share one.
+    """
+    module, arrays = host(), [v for v in jax.tree.leaves(inputs) if isinstance(v, jax.Array)]
+    firsts = [jnp.ravel(v)[:1] == jnp.ravel(v)[-1:] for v in arrays]
+    return _call(lambda _: module.Workspace(BATCH).handle, _INT, jnp.concatenate(firsts))
 
 
 def closed(handle: Any, value: Array) -> Array:

@@ -15,6 +15,8 @@ _GROWTH, _FIRST_DAMPING = 10, 1e-10
 _MOST_WORK = 3e10
 # Where the envelope is larger, parts are factored that grow by this factor, from so many unknowns.
 _PART_GROWTH, _FIRST_PART = 1.4, 1000
+# A part that takes so many operations tells how their number grows.
+_TELLING = 3e8
 
 
 class Factor(NamedTuple):
@@ -56,10 +58,11 @@ def check_fill(matrix: Any) -> None:
     widths = np.arange(n) - np.minimum.reduceat(graph.indices, graph.indptr[:-1])
     if np.sum(widths.astype(float) ** 2) <= _MOST_WORK:  # an upper bound
         return
-    size, work = _FIRST_PART, np.inf
+    size, work = _FIRST_PART, 1.0
     while size < n:
         lower = qdldl.Solver(scipy.sparse.csc_matrix(graph[-size:, -size:])).factors()[0]
         before, work = work, float(np.sum(np.diff(lower.indptr).astype(float) ** 2)) + size
-        if work * max(work / before, _PART_GROWTH) > _MOST_WORK:
+        power = np.clip(np.log(work / before) / np.log(_PART_GROWTH), 1, 3)
+        if work > _TELLING and work * (n / size) ** power > _MOST_WORK:
             raise NotSparse
         size = int(_PART_GROWTH * size)

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
+from jaxcg._derivatives import krylov
 from jaxcg._preconditioner import diagonal
 from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike
 from jaxcg._space.charts import free_entries
@@ -59,14 +61,15 @@ class Sparse(NewtonLike):
         memory = Factored(flat, flat == 0, flat[0], count, count, count > 0)
         return super().blank(x, with_diagonal)._replace(memory=memory)
 
-    def opened(self, learned: Learned, space: Space, x: Tree) -> "Sparse":
-        own, old = dataclasses.replace(self, handle=calls.opened(learned.memory.x)), learned.memory
+    def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "Sparse":
+        own, old = dataclasses.replace(self, handle=calls.opened(inputs)), learned.memory
         renewed = own._renewed(space, x, old, old.number > 0)
         return dataclasses.replace(own, handle=calls.after(own.handle, renewed.pattern))
 
-    def closed(self, learned: Learned) -> Learned:
-        pattern = calls.closed(self.handle, learned.memory.pattern)
-        return learned._replace(memory=learned.memory._replace(pattern=pattern))
+    def closed(self, state: Any) -> Any:
+        """Every part of the state depends on the call, or JAX would drop that as unused."""
+        is_closed = calls.closed(self.handle, state.nfev) >= 0
+        return optax.tree.where(is_closed, state, optax.tree.zeros_like(state))
 
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
         old, x, step = learned.memory, arrival.point.x, arrival.step
@@ -105,6 +108,29 @@ class Sparse(NewtonLike):
     def status(self, learned: Learned, status: Array) -> Array:
         has_failed = (learned.memory.pattern < 0) & (status == RUNNING)
         return jnp.where(has_failed, code(Status.NOT_SPARSE), status)
+
+    def solve_at(
+        self, space: Space, x: Tree, g: Tree, hessian: Any, b: Tree, wanted: Array
+    ) -> tuple[Tree, Array]:
+        """`H⁻¹b` at the minimum `x`, where `H` is 1 for an unknown that a bound holds."""
+        learned, layout = self.blank(x), Flattener(x)
+        flat, free = layout.flatten(x), free_entries(space, x, g)
+        is_free, least = (
+            jnp.ones_like(flat, bool) if free is None else free,
+            _LEAST_DAMPING * vectors.epsilon(x),
+        )
+        asked = learned.memory._replace(
+            x=flat, is_free=is_free, damping=jnp.full((), least, flat.dtype), number=jnp.int32(1)
+        )
+        own = dataclasses.replace(self, handle=calls.opened((self, flat, b, wanted)))
+        learned = learned._replace(memory=own._renewed(space, x, asked, wanted))
+
+        def inverse(v: Tree) -> Tree:
+            z = layout.flatten(own.apply(learned, x, v, jnp.ones((), flat.dtype)))
+            return layout.restore(jnp.where(is_free, z, layout.flatten(v)))
+
+        solution, solved = krylov.preconditioned(hessian, inverse, b, wanted)
+        return solution, calls.closed(own.handle, solved.astype(jnp.int32)) > 0
 
     def _renewed(self, space: Space, like: Tree, wanted: Factored, is_due: Array) -> Factored:
         layout = Flattener(vectors.widen(like))

@@ -79,7 +79,7 @@ def test_fit_of_a_tree_with_bounds_and_a_fixed_entry():
 @pytest.mark.sweep
 def test_slow_default_run_turns_to_it_and_a_dense_one_goes_on():
     result = solve(np.zeros(N), preconditioner=None)
-    assert result.success and result.metric == "sparse" and result.nfev < 1050
+    assert result.success and result.metric == "sparse" and result.nfev < 1100
     np.testing.assert_allclose(result.x, smoothed(Y), atol=1e-6)
     resumed = solve(solve(np.zeros(N), preconditioner=None, maxfev=1000).state, preconditioner=None)
     np.testing.assert_array_equal(resumed.x, result.x)
@@ -106,3 +106,10 @@ def test_what_it_does_not_work_with(options):
         solve(np.ones(N), **options)
     with pytest.raises(ValueError, match="does not work with"):
         jaxcg.cg(preconditioner="sparse").init(np.ones(N))
+
+
+@pytest.mark.sweep
+def test_derivative_uses_the_factor():
+    slope = jax.jit(jax.grad(lambda y: solve(np.zeros(N), y, bounds=(-9, None)).x[100]))(Y)
+    np.testing.assert_allclose(slope, smoothed(np.eye(N)[100]), atol=1e-8)
+    assert not workspace.opened
