@@ -54,8 +54,8 @@ def fitted(
     (x, slope), terms, space = restarts.best_point(plan, descent), descent.aux, plan.space
     (multipliers, signs), (size, row_sizes), layout = guess, sizes, Flattener(descent.origin)
     weights, box = jnp.where(signs != 0, 1 / row_sizes, 0), box_of(space)
-    if box is not None:  # an unknown on a bound has a multiplier of its own
-        size = entrywise(lambda v, a, b: jnp.where((a < 0) & (b > 0), v, 0), size, *box.room(x))
+    if box is not None:  # an unknown on a bound, or next to one, has a multiplier of its own
+        size = entrywise(lambda v, a, b: jnp.minimum(v, jnp.minimum(-a, b)), size, *box.room(x))
 
     def pull(mu: Array) -> Tree:
         if terms.jacobian is None:

@@ -243,9 +243,9 @@ def test_tree_on_a_manifold_with_a_tree_of_limits_and_its_errors():
 
 @pytest.mark.sweep
 def test_many_starts_prefer_a_feasible_run():
-    """On the left, the violation has a minimum of its own, where f is lower. Both runs fall in."""
-    rows = Constraint(lambda x: x**4 - 2 * x**2 - x, upper=-1)
-    runs = jaxcg.multistart(lambda x: (x + 2) ** 2, [-1.0, 1.5], constraints=rows)
+    """On the left, the violation has a minimum of its own, where f is lower."""
+    rows = Constraint(lambda x: jnp.exp(-((x + 2) ** 2)) / 2 + jnp.exp(-((x - 9) ** 2)), lower=0.8)
+    runs = jaxcg.multistart(lambda x: (x + 2) ** 2, [-1.5, 9.0], constraints=rows)
     assert list(runs.all.status) == [Status.INFEASIBLE, Status.CONVERGED]
     assert runs.best.success and runs.best.fun > runs.all.fun[0]
 
