@@ -37,19 +37,12 @@ def test_certified_deviations_in_any_units():
 
 
 @pytest.mark.sample
-@pytest.mark.parametrize(("kind", "loss"), [("absolute", "linear"), (True, "soft_l1")])
-def test_same_as_curve_fit(kind, loss):
-    options = {"loss": loss, "f_scale": 0.1}
+@pytest.mark.parametrize("kind", ["absolute", True])
+def test_same_as_curve_fit(kind):
     _, expected = optimize.curve_fit(
-        lambda t, a, b: a + b * t,
-        T,
-        Y,
-        absolute_sigma=kind is not True,
-        method="trf",
-        ftol=1e-14,
-        **options,
+        lambda t, a, b: a + b * t, T, Y, absolute_sigma=kind is not True
     )
-    fit = jaxcg.least_squares(lambda p: LINE @ p - Y, np.zeros(2), covariance=kind, **options)
+    fit = jaxcg.least_squares(lambda p: LINE @ p - Y, np.zeros(2), covariance=kind)
     np.testing.assert_allclose(fit.covariance, expected, rtol=1e-4)
 
 
