@@ -56,7 +56,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         stalls=Stalls(far, far, count, count, zero),
         check=Checking(count, count, zero, count, count, no, zero, no),
         history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
-        undefined=Undefined(jax.tree.map(lambda v: v != 0, zeros), far),
+        undefined=Undefined(jax.tree.map(lambda v: v.astype(bool), zeros), far),
     )
 
 

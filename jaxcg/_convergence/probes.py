@@ -74,15 +74,18 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     """The state at the start of a check, or with a status if checks lead nowhere."""
     own, was_kinked = state.check, state.check.stage != DESCENDING
     blocked = ~was_kinked & stalls.is_blocked(state, tol)
-    state = stalls.counted(state, tol, own.fall)
+    is_undefined = state.is_at_undefined
+    state = stalls.counted(state, tol, own.fall, is_undefined)
     record = state.stalls
     noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
-    failure = jnp.where(stalls.has_vanished(state, tol), code(Status.CONVERGED), failure)
-    ends = (blocked & ~_leaps(state)) | (record.fruitless > _MOST_FRUITLESS)
-    status = jnp.where(ends, failure, state.status)
-    return opened(plan, state._replace(status=status, check=own._replace(noisy=noisy)))
+    failure = jnp.where(
+        stalls.has_vanished(state, tol, is_undefined), code(Status.CONVERGED), failure
+    )
+    state = opened(plan, state._replace(check=own._replace(noisy=noisy)))
+    ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > _MOST_FRUITLESS)
+    return state._replace(status=jnp.where(ends, failure, state.status))
 
 
 def opened(plan: Plan, state: State) -> State:
@@ -151,7 +154,8 @@ def advance(
 
     kinked, miss, measures = probe.is_kinked(tol.noise), jnp.abs(probe.miss), own.stage == NOISE
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
-    is_lower = ~measures & jnp.isfinite(miss) & (probe.rise < -tol.noise)
+    is_finite = jnp.isfinite(miss)
+    is_lower = ~measures & is_finite & (probe.rise < -tol.noise)
     is_doubtful = ~(measures | (own.stage == LEAP) | is_lower)
     was_kinked = own.was_kinked | kinked
     resizes = is_doubtful & (too_short | too_long) & (own.resizes < _MOST_RESIZES)
@@ -162,7 +166,7 @@ def advance(
 
     # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
     is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
-    is_noise &= jnp.isfinite(miss)
+    is_noise &= is_finite
     state = noise.after_probe(state, tol, miss, is_noise)
     own = own._replace(
         fall=jnp.where(kinked, miss, own.fall),

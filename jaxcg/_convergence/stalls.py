@@ -31,10 +31,13 @@ _FAR_AWAY, _STILL_FALLING = 1e4, 0.25
 _MANY, _SIGNED = 100, 25
 
 
-def counted(state: State, tol: Tolerances, missed: Array, flatter: Array | None = None) -> State:
+def counted(
+    state: State, tol: Tolerances, missed: Array, is_undefined: Array, flatter: Array | None = None
+) -> State:
     """The state with one more stall. If it has got no further, `f` is noisier than was thought.
 
-    `missed` is the size of what did not come true. A `flatter` gradient counts as progress.
+    `missed` is the size of what did not come true, which a gradient that `is_undefined` explains.
+    A `flatter` gradient counts as progress.
     """
     old, value = state.stalls, state.fun.astype(missed.dtype)
     gained = old.value - value > tol.noise
@@ -55,17 +58,17 @@ def jump(tol: Tolerances) -> Array:
 def is_blocked(state: State, tol: Tolerances) -> Array:
     """Whether a later descent has failed at once, on a jump of `f` or the edge of its domain."""
     excess = state.search.long.excess * trials.slope_unit(state.line)
-    is_later = state.stalls.value <= state.progress.first_value
-    is_little_lower = state.stalls.value - state.fun.astype(excess.dtype) <= jump(tol)
-    return is_later & is_little_lower & (state.line.alpha == 0) & (excess > jump(tol))
+    height, is_later = jump(tol), state.stalls.value <= state.progress.first_value
+    is_little_lower = state.stalls.value - state.fun.astype(excess.dtype) <= height
+    return is_later & is_little_lower & (state.line.alpha == 0) & (excess > height)
 
 
-def has_vanished(state: State, tol: Tolerances) -> Array:
+def has_vanished(state: State, tol: Tolerances, is_undefined: Array) -> Array:
     """Whether `f` and its gradient have both gone to 0, where probes find only rounding."""
     of_terms = tolerances.relative_rounding(tolerances.epsilon_of(state)) * tol.fallen
     level = jnp.minimum(state.stalls.noise, of_terms + tol.rounding)
     # A gradient can be NaN at the very minimum, as that of arccos(1)² is. That measures no noise.
-    level = jnp.where(state.is_at_undefined, tolerances.epsilon_of(state) * tol.fallen, level)
+    level = jnp.where(is_undefined, tolerances.epsilon_of(state) * tol.fallen, level)
     is_zero = jnp.abs(state.fun).astype(level.dtype) < _AS_IF_ZERO * level
     return is_zero & _has_flattened(state)
 
@@ -123,7 +126,9 @@ def rescaled(plan: Plan, state: State, tol: Tolerances) -> State:
     x, gradient = restarts.best_point(plan, state)
     least, long = state.progress.record_gnorm, state.search.long
     missed = 16 * jnp.abs(long.excess) * trials.slope_unit(state.line)
-    stalls = counted(state, tol, missed, least < FLATTER * state.stalls.gnorm).stalls
+    stalls = counted(
+        state, tol, missed, state.is_at_undefined, least < FLATTER * state.stalls.gnorm
+    ).stalls
     stalls = stalls._replace(gnorm=jnp.minimum(least, stalls.gnorm))
     blocked = is_blocked(state, tol)
     failure = jnp.where(

@@ -125,7 +125,7 @@ class State(NamedTuple):
     def is_at_undefined(self) -> Array:
         """Whether the run has met a gradient that is not finite, and has got no further since."""
         value = self.fun.astype(self.gnorm.dtype)
-        return self.undefined.value - value <= vectors.epsilon(value) ** 0.5 * abs(value)
+        return self.undefined.value <= value + vectors.epsilon(value) ** 0.5 * abs(value)
 
     @property
     def done(self) -> Array:
