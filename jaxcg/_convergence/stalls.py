@@ -45,9 +45,7 @@ def counted(
     # Without iterations, a run could creep on for ever and reach no limit.
     fruitless = jnp.where(gained & (state.nit > old.nit), np.int32(0), old.fruitless + 1)
     new = old._replace(value=jnp.minimum(old.value, value), nit=state.nit, fruitless=fruitless)
-    return noise.after_stall(
-        state._replace(stalls=new), tol, missed, gained | state.is_at_undefined
-    )
+    return noise.after_stall(state._replace(stalls=new), tol, missed, gained | is_undefined)
 
 
 def jump(tol: Tolerances) -> Array:
