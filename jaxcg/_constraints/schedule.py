@@ -129,6 +129,7 @@ def classify(old: Rounds, now: Measure) -> Array:
     has_shrunk = _OTHER_SCALE * now.last.steering.extent < 1
     is_outdated = ~_is_same_scale(last.steering.slope, old.scale) & (last.steering.slope > 0)
     is_outdated &= _OTHER_SCALE * largest(now.gap) > 1
+    # Scales also collapse on the way to a least violation, so a run that is stuck goes on.
     kinds = {
         Kind.START: old.number == 0,
         Kind.RESTORED: old.is_restoring & (verdict.is_feasible(last) | has_arrived),
@@ -136,7 +137,8 @@ def classify(old: Rounds, now: Measure) -> Array:
         Kind.OUT_OF_REACH: ~now.is_met
         & ((now.is_stuck & (old.stuck + 1 >= _OUT_OF_REACH)) | (plunges & ~is_far.any())),
         Kind.RUNAWAY: is_far.any(),
-        Kind.RESCALED: last.has_grown | has_shrunk | (now.is_slow & is_outdated),
+        Kind.RESCALED: last.has_grown
+        | ((has_shrunk | (now.is_slow & is_outdated)) & (old.stuck == 0)),
         Kind.STIFF: now.has_crawled | (now.is_met & (has_failed | is_too_stiff)),
     }
     return jnp.select([*kinds.values()], [*map(np.int32, kinds)], np.int32(Kind.ORDINARY))
@@ -145,7 +147,6 @@ def classify(old: Rounds, now: Measure) -> Array:
 def update(old: Rounds, now: Measure, kind: Array) -> Rounds:
     """What the next round starts from."""
     last, steering = now.last, now.last.steering
-    eps = float(jnp.finfo(last.c.dtype).eps)
     # Where f is 0 and has no slope, its scale is a guess, which the next round corrects.
     slope = usable(steering.slope, jnp.where(old.number == 0, 1.0, old.slope))
     measured = old._replace(
@@ -153,7 +154,7 @@ def update(old: Rounds, now: Measure, kind: Array) -> Rounds:
         size=steering.size,
         slope=slope,
         rows=steering.rows,
-        rounding=verdict.ROUNDINGS * eps * last.scales.terms,
+        rounding=verdict.rounding(last.scales),
         error=largest(last.penalty.gap(last.c) / steering.rows),
     )
     updates = {

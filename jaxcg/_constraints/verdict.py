@@ -14,7 +14,7 @@ from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.scales import Local, Steering, to_limit
 
 # A run aims to meet each row to this share of its terms, or to so many roundings of them.
-_CLOSE, ROUNDINGS = 2e-13, 4
+_CLOSE, _ROUNDINGS = 2e-13, 4
 # A row that is noisier than that may miss by √ε of its terms, but by no more than this share.
 _MOST_NOISE = 2e-5
 # The least violation must exceed that allowance by this factor, to show that it is not 0.
@@ -41,13 +41,20 @@ class Last(NamedTuple):
 def shares(dtype: np.dtype) -> tuple[float, float]:
     """The share of its terms by which a row should miss at most, and by which it may."""
     eps = float(jnp.finfo(dtype).eps)
-    return max(_CLOSE, ROUNDINGS * eps), min(eps**0.5, _MOST_NOISE)
+    return max(_CLOSE, _ROUNDINGS * eps), min(eps**0.5, _MOST_NOISE)
 
 
 def tolerance(scales: Local, share: Array | float) -> Array:
     """That share of each row's terms. A row whose terms are all as good as 0 holds as it is."""
     is_zero = scales.terms <= share * scales.zero
     return share * jnp.where(is_zero, scales.zero, scales.terms)
+
+
+def rounding(scales: Local) -> Array:
+    """That of each row. Terms that are as good as 0 are no better known than that."""
+    least = shares(scales.terms.dtype)[0] * scales.zero
+    own = _ROUNDINGS * float(jnp.finfo(least.dtype).eps) * scales.terms
+    return jnp.where(scales.terms <= least, least, own)
 
 
 def missed(penalty: Penalty, c: Array, multipliers: Array) -> Array:

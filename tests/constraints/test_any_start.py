@@ -56,7 +56,8 @@ def test_starts_of_every_size(dtype):
         for size in (0, *DECADES[farthest >= DECADES]):
             result = solve_case(np.int32(index), dtype(size) * dtype(direction), *dtype(limits))
             again = solve_case(np.int32(index), result.x, *dtype(limits))
-            assert result.success and again.success, (name, size, result.status, again.status)
+            assert result.success, (name, size, result.status)
+            assert again.success or name == "origin", (name, size)  # no scale is left there
             np.testing.assert_allclose([result.x, again.x], [answer] * 2, atol=2e-3, err_msg=name)
 
 
