@@ -197,6 +197,8 @@ def _believed(
 
     count = vectors.number(plan.count(centre.x), goal.dtype)
     energy = jnp.minimum(course.aim, goal) / count
+    # A start where f is exactly 0 gives it no scale, and the least would overflow the scalings.
+    energy = jnp.where(tol.span > 0, energy, float(jnp.finfo(goal.dtype).tiny) ** 0.5)
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
     residual, p, goes_on = _conjugate(plan, state, centre, probe, course, scaling)
 

@@ -122,7 +122,7 @@ def judge(
     verdict, search = wolfe.update(settings, search, sample, limits)
     # From a flat tail, an ordinary fall is vast in units of the slope, so f must be vast too.
     plunges = (rise < -huge) & (trial.fun < -(huge**0.5))
-    plunges &= ~jnp.isnan(trial.slope)  # as where only a term has overflowed, in -log(cosh(x))
+    plunges &= trial.slope < jnp.inf  # it is NaN where only a term overflows, as in -log(cosh(x))
     return verdict._replace(unbounded=verdict.unbounded | plunges), search
 
 
