@@ -146,7 +146,8 @@ def test_unreachable_tolerance_ends_soon(method, dtype):
 
     result = jaxcg.solve(f, np.ones(3, dtype), method, gtol=1e-30)
     assert result.status == Status.PRECISION_LIMIT
-    assert result.nfev < (1000 if method == "wfr" else 200)
+    # Rounding decides whether wfr waits out one more plateau, which doubles its 500 evaluations.
+    assert result.nfev < (1500 if method == "wfr" else 200)
     np.testing.assert_allclose(result.x, np.sqrt(2), rtol=100 * np.finfo(dtype).eps)
 
 
