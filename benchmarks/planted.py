@@ -141,18 +141,17 @@ def outcomes(kind, batch, result):
 def runs(kind, batch, warm=True):
     """By label, the outcome of each run; and the cold results."""
     own = jax.tree.map(jnp.asarray, batch)
-    one = jax.jit(lambda p, start: solve(kind, p, start))
-    resumed = jax.jit(lambda p, state: solve(kind, p, state))
 
-    def each(function, *arguments):
-        return jax.lax.map(lambda row: function(*row), arguments)
+    @jax.jit
+    def each(batch, starts):
+        return jax.lax.map(lambda row: solve(kind, *row), (batch, starts))
 
-    cold = each(one, own, own.start / own.of_x)
-    again = each(one, own, cold.x)
+    cold = each(own, own.start / own.of_x)
+    again = each(own, cold.x)
     other = jax.tree.map(lambda v: jnp.roll(v, 1, 0), own)
     other = other._replace(of_x=own.of_x, of_f=own.of_f, of_c=own.of_c)
-    moved = {"restart": each(one, other, cold.x)}
-    moved |= {"warm": each(resumed, other, cold.state)} if warm else {}
+    moved = {"restart": each(other, cold.x)}
+    moved |= {"warm": each(other, cold.state)} if warm else {}
     found = {"cold": outcomes(kind, batch, cold)}
     found |= {k: outcomes(kind, jax.device_get(other), v) for k, v in moved.items()}
     found["again"] = outcomes(kind, batch, again)[found["cold"] == "solved"]
