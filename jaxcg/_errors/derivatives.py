@@ -76,7 +76,7 @@ def at(solution: Solution, shift: Array) -> Derivatives:
         )
         on_bound = layout.flatten(vectors.cast_like(is_free, x)) != 0
     scales = _scales(space, x, diagonal, held)
-    return Derivatives(*own, motion, scales, held, on_bound, layout.flatten(inward))
+    return Derivatives._make((*own, motion, scales, held, on_bound, layout.flatten(inward)))
 
 
 def _times(a: Array, b: Array) -> Array:

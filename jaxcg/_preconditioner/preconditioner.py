@@ -203,6 +203,15 @@ class NewtonLike(Preconditioner):
 
     vain_descents: ClassVar[int] = 1
 
+    def learn(
+        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
+    ) -> tuple[Learned, Tree, Array]:
+        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
+        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
+
+    def knows_step(self, learned: Learned) -> Array:
+        return jnp.ones((), bool)
+
     def natural_step(self, gg: Array, gd: Array) -> Array:
         """The step that gives the slope of `−Hg`."""
         return gg / -gd
@@ -285,12 +294,6 @@ class Modelled(NewtonLike):
     def probe_length(self, learned: Learned) -> Array:
         return learned.memory.probe
 
-    def learn(
-        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
-    ) -> tuple[Learned, Tree, Array]:
-        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
-        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
-
     def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
         return self.coloured(learned, self.whitened(learned, combine((1 / scale, g))), g)
 
@@ -301,6 +304,3 @@ class Modelled(NewtonLike):
     def coloured(self, learned: Learned, z: Array, like: Tree) -> Tree:
         """`Wᵀz`: the step with these coordinates."""
         return Flattener(like).restore(xla.times_matrix(z, learned.memory.root))
-
-    def knows_step(self, learned: Learned) -> Array:
-        return jnp.ones((), bool)

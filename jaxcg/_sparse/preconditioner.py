@@ -4,7 +4,6 @@ The device makes products with the matrix when the host asks for them, and has i
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +16,9 @@ from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
 from jaxcg._derivatives import krylov
-from jaxcg._preconditioner import diagonal
 from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike
 from jaxcg._space.charts import free_entries
-from jaxcg._space.space import Secant, Space
+from jaxcg._space.space import Space
 from jaxcg._sparse import calls
 from jaxcg._tracing.traced import Traced
 
@@ -88,19 +86,10 @@ class Sparse(NewtonLike):
         gain = vectors.dot(g, self.apply(learned, x, g, jnp.ones_like(step)))
         return learned._replace(memory=new._replace(settled=gain <= _SETTLED * arrival.noise))
 
-    def learn(
-        self, learned: Learned, x: Tree, g: Tree, step: Callable[[], Secant], scale: Array
-    ) -> tuple[Learned, Tree, Array]:
-        learned = learned._replace(diagonal=diagonal.sample(learned.diagonal, step()))
-        return learned, self.apply(learned, x, g, scale), jnp.zeros((), bool)
-
     def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
         layout, own = Flattener(g), learned.memory
         number = jnp.where(own.pattern > 0, own.number, 0)  # which also waits for the factor
         return layout.restore(calls.solved(self.handle, number, layout.flatten(g) / scale))
-
-    def knows_step(self, learned: Learned) -> Array:
-        return jnp.ones((), bool)
 
     def has_settled(self, learned: Learned) -> Array:
         return learned.memory.settled
