@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base.checks import Number, flag, is_traced
-from jaxcg._base.names import typed_order
+from jaxcg._base.names import Order, typed_order
 from jaxcg._base.status import Status
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
@@ -138,10 +138,12 @@ def solve(
         _check_factor(result)
     if kind is not None:
         result = call.with_covariance(result, kind)
-        result = dataclasses.replace(result, _order=typed_order(x0.x if tasks.is_state(x0) else x0))
     if wanted is not None:
         result = profiles.attached(call.task, wanted, kind != "absolute", result)
-    return call.returned(result)
+    result = call.returned(result)
+    if kind is None:
+        return result
+    return dataclasses.replace(result, _order=Order(typed_order(tasks.point_of(x0))))
 
 
 def least_squares(

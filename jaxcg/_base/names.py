@@ -1,5 +1,6 @@
 """What the user would call each unknown."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,13 @@ def names_in(x: Tree) -> Iterator[str]:
     for path, leaf in jax.tree.leaves_with_path(x):
         for index in np.ndindex(np.shape(leaf)):
             yield name_of(path) + (str(list(index)) if index else "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Order:
+    """That of `typed_order`. All are equal, so that it does not make two results' trees differ."""
+
+    names: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
 
 def typed_order(x0: Any, path: tuple[Any, ...] = ()) -> tuple[str, ...]:

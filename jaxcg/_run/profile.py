@@ -60,9 +60,7 @@ def checked(profile: Any, level: Number, task: Task, x: Tree, static: StaticPart
 
 def attached(task: Task, wanted: Wanted, is_estimated: bool, result: Result) -> Result:
     """The result, which has its errors, with its intervals. They have no derivatives."""
-    own = dataclasses.replace(
-        result, residuals=None, _order=(), dof=result.dof if is_estimated else None
-    )
+    own = dataclasses.replace(result, residuals=None, dof=result.dof if is_estimated else None)
     inputs = tasks.without_derivatives((task, wanted, own))
     interval, is_lower = call_compiled(_intervals, *inputs)
     return dataclasses.replace(result, interval=interval, _found_lower=is_lower)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.names import name_of, names_in
+from jaxcg._base.names import Order, name_of, names_in
 from jaxcg._base.status import UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
@@ -78,7 +78,7 @@ class Result:
     interval: tuple[Tree, Tree] | None = None
     _spread: Any = None
     _found_lower: Array | None = None  # whether a profile has
-    _order: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    _order: Order = dataclasses.field(default=Order(), metadata={"static": True})
 
     @property
     def njev(self) -> Array:
@@ -142,7 +142,7 @@ class Result:
         if is_traced(self.status):
             raise TypeError("result.summary() is text: call it outside jit.")
         labels, batch = self._labels(), np.ndim(self.status)
-        rank = {name: i for i, name in enumerate(self._order)}
+        rank = {name: i for i, name in enumerate(self._order.names)}
         order = sorted(range(len(labels)), key=lambda i: rank.get(labels[i][0], 0))
         names, values = self.names, _entries(partition(self.x)[0], batch)
         if batch:

@@ -293,7 +293,12 @@ def test_edit_compiles_no_solver_and_agrees_with_the_jitted_solve(caplog):
         t = np.linspace(0.1, 3, points)
 
         def residuals(p):
-            return p["a"] * shape(-p["k"] * t) + jnp.polyval(p["c"], t) - np.exp(-t) - np.cos(9 * t)
+            return (
+                p["a"] * shape(-p["k"] * t)
+                + jnp.polyval(p["c"], t)
+                - np.exp(-2 * t)
+                - np.cos(9 * t) / 99
+            )
 
         return jaxcg.least_squares(residuals, p0, covariance=True)
 
