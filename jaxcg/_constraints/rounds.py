@@ -127,8 +127,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     has_stalled = loop.is_checking(descent) | (descent.stalls.fruitless > 0)
     holds = _holds(rounds, penalty, descent.aux.c)
     is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
-    # A descent that falls without end is left to get far enough to show that.
-    has_grown = schedule.has_grown(plan, rounds, descent) & ~verdict.is_bottomless(descent.aux.fun)
+    has_grown = schedule.has_grown(plan, rounds, descent)
     is_outdated = has_stepped & (has_grown | schedule.crawls(rounds, descent))
     has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c)).any()
     return descent.done | (rounds.number == 0) | is_early | is_outdated | has_run_away

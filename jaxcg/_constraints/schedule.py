@@ -52,7 +52,7 @@ class Kind(enum.IntEnum):
     START = 0  # it was a single evaluation
     RESTORED = 1  # it has minimised the excess, to 0
     RESTORING = 2  # it has not got there
-    OUT_OF_REACH = 3  # larger penalties bring the rows no nearer
+    OUT_OF_REACH = 3  # larger penalties bring the rows no nearer, or f plunges beside them
     RUNAWAY = 4  # f has pulled it far from the rows
     RESCALED = 5  # it has moved to another scale
     STIFF = 6  # the penalties have held it up
@@ -93,7 +93,9 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Next:
 
     violation = largest(now.last.penalty.excess(now.last.c))
     was_nearer = (2 * old.least.violation < violation) & (largest(now.gap) > 1 / _OTHER_SCALE)
-    returns = _is(kind, Kind.RUNAWAY) | (_is(kind, Kind.OUT_OF_REACH) & was_nearer)
+    returns = _is(kind, Kind.RUNAWAY) | (
+        _is(kind, Kind.OUT_OF_REACH) & was_nearer & ~verdict.plunges(now.last)
+    )
     return Next(new, status, returns, new.scale != old.scale)
 
 
@@ -122,8 +124,8 @@ def classify(old: Rounds, now: Measure) -> Array:
     last = now.last
     has_arrived = (last.status != RUNNING) & ~verdict.is_violated(last)
     excess = last.penalty.excess(last.c)
-    plunges = verdict.is_bottomless(last.fun) & (last.status == code(Status.UNBOUNDED))
     is_far = (_OTHER_SCALE * jnp.abs(excess) > last.scales.terms) & has_run_away(old, excess)
+    is_stuck = now.is_stuck & (old.stuck + 1 >= _OUT_OF_REACH)
     has_failed = (last.status != RUNNING) & (last.status != code(Status.CONVERGED))
     is_too_stiff = (last.penalty.weights > verdict.stiffest(last)).any()
     has_shrunk = _OTHER_SCALE * now.last.steering.extent < 1
@@ -134,8 +136,7 @@ def classify(old: Rounds, now: Measure) -> Array:
         Kind.START: old.number == 0,
         Kind.RESTORED: old.is_restoring & (verdict.is_feasible(last) | has_arrived),
         Kind.RESTORING: old.is_restoring,
-        Kind.OUT_OF_REACH: ~now.is_met
-        & ((now.is_stuck & (old.stuck + 1 >= _OUT_OF_REACH)) | (plunges & ~is_far.any())),
+        Kind.OUT_OF_REACH: (is_stuck & ~now.is_met) | verdict.plunges(last),
         Kind.RUNAWAY: is_far.any(),
         Kind.RESCALED: last.has_grown
         | ((has_shrunk | (now.is_slow & is_outdated)) & (old.stuck == 0)),
@@ -194,13 +195,19 @@ def crawls(rounds: Rounds, descent: State) -> Array:
 def _natural(rounds: Rounds) -> Array:
     """The penalties that suit these scales."""
     firmness = _NATURAL * _FIRMER ** rounds.retreats.astype(rounds.slope.dtype)
-    return firmness * (rounds.slope / rounds.rows) / rounds.rows
+    return firmness * _per_square(rounds.slope, rounds.rows)
+
+
+def _per_square(value: Array, sizes: Array) -> Array:
+    """`value / sizes²`, whose square may be out of range."""
+    return jnp.square(jnp.sqrt(value) / sizes)
 
 
 def _afresh(new: Rounds) -> Rounds:
     """With the penalties and the first model of its scales."""
-    weights = jnp.where(new.is_restoring, 1 / new.rows / new.rows, _natural(new))
-    scale = jnp.where(new.is_restoring, _DAMPING, new.slope)
+    unit = largest(new.rows)  # of the squared excess, so that its weights stay in range
+    weights = jnp.where(new.is_restoring, _per_square(unit, new.rows), _natural(new))
+    scale = jnp.where(new.is_restoring, _DAMPING * unit, new.slope)
     return new._replace(
         weights=weights, scale=scale, number=0 * new.number + 1, stuck=0 * new.stuck
     )

@@ -81,6 +81,11 @@ def is_bottomless(fun: Array) -> Array:
     return fun < -(float(jnp.finfo(fun.dtype).eps) ** -_BOTTOMLESS)
 
 
+def plunges(last: Last) -> Array:
+    """Whether the descent has fallen that far, and is still falling."""
+    return is_bottomless(last.fun) & (last.has_grown | (last.status == code(Status.UNBOUNDED)))
+
+
 def is_feasible(last: Last) -> Array:
     """Whether every row holds to its noise."""
     allowed = tolerance(last.scales, shares(last.c.dtype)[1])
@@ -101,10 +106,10 @@ def status(last: Last) -> Array:
     is_complementary = (missed(last.penalty, last.c, last.multipliers) <= allowed).all()
     is_believed = (last.penalty.weights <= stiffest(last)).all()
     of_excess = jnp.equal(last.penalty.of_f, 0)  # whether the descent has minimised that alone
-    falls = is_bottomless(last.fun) & (last.has_grown | (last.status == code(Status.UNBOUNDED)))
     verdicts = {
         Status.INFEASIBLE: of_excess & is_minimum & is_violated(last),
-        Status.UNBOUNDED: ~of_excess & falls & is_feasible(last),
+        Status.UNBOUNDED: (plunges(last) | (of_excess & is_bottomless(last.fun)))
+        & is_feasible(last),
         Status.CONVERGED: ~of_excess & is_minimum & is_complementary & is_believed,
     }
     return jnp.select([*verdicts.values()], [*map(code, verdicts)], np.int32(RUNNING))
