@@ -41,14 +41,8 @@ def attached(task: Task, fit: Objective | None, kind: str, result: Result) -> Re
     if not cache.is_staging() and is_plain_call(task, own):
         fields = _on_host(task, kind, own)
     else:
-        fields = cache.call_traced(_on_device, task, _Kind(kind), own)
+        fields = cache.call_traced(_on_device, task, cache.Static(kind), own)
     return dataclasses.replace(result, **fields)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Kind:
-    name: str
 
 
 def _derivatives(fixed: tuple[Task, Result], shift: Any) -> Derivatives:
@@ -69,11 +63,11 @@ def _on_host(task: Task, kind: str, result: Result) -> dict[str, Any]:
     return apart.as_jax(fields) | {"residuals": output}
 
 
-def _on_device(task: Task, kind: _Kind, result: Result) -> dict[str, Any]:
+def _on_device(task: Task, kind: cache.Static, result: Result) -> dict[str, Any]:
     program = functools.partial(_derivatives, (task, result))
     local = program(np.zeros(vectors.dimension(result.x), vectors.scalar_dtype(result.x)))
     with jax.default_matmul_precision("highest"):
-        fields = _fields(local, lambda v: program(v).matrix, kind.name, result)
+        fields = _fields(local, lambda v: program(v).matrix, kind.value, result)
     return fields | {"residuals": local.misfit and local.misfit.output}
 
 

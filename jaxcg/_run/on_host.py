@@ -3,7 +3,6 @@
 The pass is a program of its own. It knows only flat vectors, so it serves every function.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from jaxcg._base import loops
 from jaxcg._base.packing import Packing, packing_of
 from jaxcg._convergence.run import Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
 from jaxcg._problem.objective import Point
-from jaxcg._tracing.cache import shapes_of
+from jaxcg._tracing.cache import Static, shapes_of
 
 # The `doubt` of a leg that is under way.
 _BEGUN = -1
@@ -75,17 +74,11 @@ class Driver:
 
 def placeholder(run: Run, x: np.ndarray, like: Point, history: int) -> Any:
     """Zeros with the types of a state, which hold only the start."""
-    shapes = shapes_of(_blank, run, x, like, _Count(history))
+    shapes = shapes_of(_blank, run, x, like, Static(history))
     return jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), shapes)._replace(x=x)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Count:
-    value: int
-
-
-def _blank(run: Run, x: Array, like: Point, history: _Count) -> Any:
+def _blank(run: Run, x: Array, like: Point, history: Static) -> Any:
     return run.blank(x, like, history.value)
 
 

@@ -1,5 +1,6 @@
 """Compiled programs, found again by what they compute. `jax.jit` alone would keep every one."""
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
@@ -14,6 +15,14 @@ from jaxcg._tracing.traced import Code, Traced, codes_in, record, shareable
 _MOST_PROGRAMS = 64
 # For each of the user's functions whose trace holds data, by its id: the latest trace's programs.
 _owned: dict[int, tuple[Code, Any]] = {}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """An argument that is part of a program, and no input of it."""
+
+    value: Any
 
 
 def is_staging() -> bool:
