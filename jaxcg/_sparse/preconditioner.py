@@ -75,9 +75,7 @@ class Sparse(NewtonLike):
         damping = jnp.where(step > _LONG, old.damping / _RELAXED, old.damping)
         tighter = jnp.maximum(_TIGHTENED * damping, eps**0.5)
         damping = jnp.where((step > 0) & (step < _SHORT), tighter, damping)
-        free = free_entries(space, x, arrival.g)
-        is_free = jnp.ones_like(flat, bool) if free is None else free
-        least = _LEAST_DAMPING * eps
+        is_free, least = _is_free(space, x, arrival.g), _LEAST_DAMPING * eps
         new = Factored(
             flat, is_free, jnp.maximum(damping, least), old.pattern, old.number + 1, old.settled
         )
@@ -103,11 +101,8 @@ class Sparse(NewtonLike):
     ) -> tuple[Tree, Array]:
         """`H⁻¹b` at the minimum `x`, where `H` is 1 for an unknown that a bound holds."""
         learned, layout = self.blank(x), Flattener(x)
-        flat, free = layout.flatten(x), free_entries(space, x, g)
-        is_free, least = (
-            jnp.ones_like(flat, bool) if free is None else free,
-            _LEAST_DAMPING * vectors.epsilon(x),
-        )
+        flat, is_free = layout.flatten(x), _is_free(space, x, g)
+        least = _LEAST_DAMPING * vectors.epsilon(x)
         asked = learned.memory._replace(
             x=flat, is_free=is_free, damping=jnp.full((), least, flat.dtype), number=jnp.int32(1)
         )
@@ -136,3 +131,8 @@ class Sparse(NewtonLike):
             pattern=jnp.where(is_due, last.pattern, wanted.pattern),
             damping=jnp.where(is_due, last.damping, wanted.damping),
         )
+
+
+def _is_free(space: Space, x: Tree, g: Tree) -> Array:
+    free = free_entries(space, x, g)
+    return jnp.ones(vectors.dimension(x), bool) if free is None else free
