@@ -15,7 +15,7 @@ from jaxcg._base import shards, vectors, xla
 # Up to this many unknowns, plain arithmetic is faster than LAPACK, and shares the solver's kernel.
 _FEW = 24
 # A product with J that is no larger than so many roundings of its terms may be 0.
-_ROUNDINGS = 8
+_ROUNDINGS = 4
 # A step may be this many times as long as the radius. So many values of λ nearly always do.
 _NEAR_ENOUGH, _MOST_TRIES = 1.2, 12
 

@@ -35,8 +35,6 @@ _GOOD, _POOR = 0.75, 0.25
 _SETTLED = {4: 1e-9, 8: 1e-14}  # by the bytes of a float
 # The model is probed over a change of the residuals of this many times their rounding.
 _CLEAR_OF_ROUNDING = 1000
-# A value within this many times the square of that rounding may owe much to it.
-_ALL_ROUNDING = 16
 
 
 class Model(NamedTuple):
@@ -48,7 +46,7 @@ class Model(NamedTuple):
     bend: Array  # ‖Jd‖² / −g·d for d = −Hg: 1 without damping
     settled: Array  # whether it predicts no decrease worth having
     probe: Array  # a change of the residuals that shows whether it is right; 0 unless of full rank
-    is_lost: Any = None  # whether redundant terms hide f in their rounding; format 4 lacks it
+    is_lost: Any = None  # whether rounding may hide a way down; format 4 lacks it
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +102,7 @@ class GaussNewton(Modelled):
         probe = _CLEAR_OF_ROUNDING * jnp.sqrt(rounding) + eps ** (1 / 3) * residual
         bend = jnp.where(is_undamped, 1.0, 1 - lam * (unit * length) ** 2 / ghg)
         image = xla.times_matrix(layout.flatten(point.x), jacobian)
-        is_lost = (unresolved > 0) & _is_lost(value, vectors.dot(image, image), rounding, eps)
+        is_lost = (unresolved > 0) & _cancels(vectors.dot(image, image), rounding, eps)
         model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0), is_lost)
         return learned._replace(memory=model)
 
@@ -124,9 +122,9 @@ def _size(x: Array, reach: Array, earlier: Array) -> Array:
     return jnp.maximum(sizes.of(x, reach, jnp.where(is_new, most, earlier)), _FADING * earlier)
 
 
-def _is_lost(value: Array, fitted: Array, rounding: Array, eps: float) -> Array:
-    """Whether `f` is the rounding of terms that cancel to under half their digits in `‖Jx‖²`."""
-    return (value < _ALL_ROUNDING * rounding) & (rounding > eps * fitted) & (fitted > rounding)
+def _cancels(fitted: Array, rounding: Array, eps: float) -> Array:
+    """Whether the terms of `‖Jx‖²` cancel to under half their digits, as in a narrow valley."""
+    return (rounding > eps * fitted) & (fitted > rounding)
 
 
 def _pooled(size: Array, squares: Array) -> Array:

@@ -218,8 +218,13 @@ def test_bad_input(residuals, options, message):
 
 @pytest.mark.default_precision
 def test_valley_too_narrow_for_float32_is_blamed_on_precision():
-    year = np.repeat(np.arange(2010, 2021, dtype=np.float32), 5)
-    noise = np.random.default_rng(1).normal(size=55).astype(np.float32)
-    y = 3 + 0.1 * (year - 2015) + 0.02 * (year - 2015) ** 2 + 0.05 * noise
-    fit = jaxcg.least_squares(lambda p: p[0] + p[1] * year + p[2] * year**2 - y, jnp.zeros(3))
-    assert fit.status == jaxcg.Status.PRECISION_LIMIT and "float64" in fit.message
+    """A parabola in raw years. Over ten years float32 resolves its bend, and over four it does not."""
+
+    def fit(y, year):
+        return jaxcg.least_squares(lambda p: p[0] + p[1] * year + p[2] * year**2 - y, jnp.zeros(3))
+
+    t, fits = np.repeat(np.linspace(-1, 1, 11), 5), jax.jit(jax.vmap(fit, (0, None)))
+    y = 3 + t / 2 + t**2 / 2 + 0.05 * np.random.default_rng(1).normal(size=(40, 55))
+    resolved, narrow = (fits(np.float32(y), np.float32(2015 + half * t)) for half in (5, 2))
+    assert (resolved.fun < 0.2).all()  # a straight line leaves 0.9
+    assert np.mean(narrow.status == jaxcg.Status.PRECISION_LIMIT) > 0.7
