@@ -68,3 +68,12 @@ def standard_promotion():
     """Other libraries are not written for the strict rules."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def nnx():
+    """It imports private names of JAX, so each new JAX can break it for a while.
+
+    Every test that uses it has a repeat, which runs on the oldest JAX.
+    """
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -9,7 +9,7 @@ import optax
 import optimistix
 import pytest
 import reference
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 from helpers import bowl, every_method, quadratic, rosenbrock, spd_matrix
 from orbax.checkpoint import StandardCheckpointer
@@ -194,7 +194,7 @@ def test_flax_train_state(standard_promotion):
 @pytest.mark.sample
 @both_forms
 @pytest.mark.default_precision
-def test_flax_nnx(make, standard_promotion):
+def test_flax_nnx(make, nnx, standard_promotion):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer, graph = nnx.Optimizer(model, make(), wrt=nnx.Param), nnx.graphdef(model)
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 
 import jaxcg
 
@@ -248,22 +247,23 @@ def test_only_floating_fields_are_unknowns():
 
 @pytest.mark.sweep
 @pytest.mark.default_precision
-def test_models_are_starts_and_arguments():
+@pytest.mark.parametrize("library", ["equinox", "flax"])
+def test_models_are_starts_and_arguments(library, request, standard_promotion):
     inputs = np.linspace(-1, 1, 9)[:, None]
 
     def loss(model):
         return jnp.mean((jax.vmap(model)(inputs) - inputs**2) ** 2)
 
-    mlp = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
-    arrays, rest = eqx.partition(mlp, eqx.is_array)
-    rngs = nnx.Rngs(0)
-    layers = nnx.Linear(1, 4, rngs=rngs), nnx.tanh, nnx.Linear(4, 1, rngs=rngs)
-    flax = nnx.Sequential(*layers, nnx.Dropout(0.5, deterministic=True, rngs=rngs))
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        for model in (mlp, flax):
-            result = jaxcg.solve(loss, model, maxiter=100)
-            assert type(result.x) is type(model) and loss(result.x) < 1e-4
-        half = jaxcg.solve(lambda a, b: loss(eqx.combine(a, b)), arrays, args=(rest,), maxiter=100)
+    model = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    if library == "flax":
+        nnx = request.getfixturevalue("nnx")
+        rngs = nnx.Rngs(0)
+        layers = nnx.Linear(1, 4, rngs=rngs), nnx.tanh, nnx.Linear(4, 1, rngs=rngs)
+        model = nnx.Sequential(*layers, nnx.Dropout(0.5, deterministic=True, rngs=rngs))
+    result = jaxcg.solve(loss, model, maxiter=100)
+    assert type(result.x) is type(model) and loss(result.x) < 1e-4
+    half = jaxcg.solve(lambda a, b: loss(eqx.combine(a, b)), arrays, args=(rest,), maxiter=100)
     assert half.fun < 1e-4
 
 
