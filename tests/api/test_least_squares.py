@@ -218,7 +218,7 @@ def test_bad_input(residuals, options, message):
 
 @pytest.mark.default_precision
 def test_valley_too_narrow_for_float32_is_blamed_on_precision():
-    """A parabola in raw years. Over ten years float32 resolves its bend, and over four it does not."""
+    """A parabola in raw years. Float32 resolves its bend over ten years, but not over four."""
 
     def fit(y, year):
         return jaxcg.least_squares(lambda p: p[0] + p[1] * year + p[2] * year**2 - y, jnp.zeros(3))
