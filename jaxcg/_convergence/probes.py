@@ -229,7 +229,9 @@ def _conjugate(
     start = optax.tree.where(is_first, centre.g, state.line.g)
     residual = combine((1, start), (course.share, last.y))
     entries = optax.tree.where(course.stage == RETURN, scaling.by_curvature, scaling.by_size)
-    z = _preconditioned(plan, state, centre, entries, residual)
+    # The first step owes nothing to what the descent has learned, which may be what has stalled it.
+    is_learned = ~is_first | (course.stage == RETURN)
+    z = _preconditioned(plan, state, centre, entries, residual, is_learned)
     p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, last, is_first))
     p = plan.space.feasible(centre.x, centre.gradient, p)
     # In units of the lengths, the next probe is as long as this one should have been.
@@ -264,14 +266,16 @@ def _centre(plan: Plan, state: State) -> _Centre:
     return _Centre(x, gradient, plan.space.reduced(x, gradient))
 
 
-def _preconditioned(plan: Plan, state: State, centre: _Centre, entries: Tree, r: Tree) -> Tree:
+def _preconditioned(
+    plan: Plan, state: State, centre: _Centre, entries: Tree, r: Tree, is_learned: Array
+) -> Tree:
     """In a narrow valley, CG needs what the descent has learned as well as the diagonal."""
     preconditioner, learned, scale = plan.preconditioner, state.learned, state.line.scale
     r = combine((scale, r))
     z = entrywise(jnp.multiply, entries, r)
     if (newton := preconditioner.newton_step(learned, centre.x, r, scale)) is not None:
         weight = _LEARNED * vectors.dot(entries, learned.diagonal.yy)
-        weight = jnp.where(preconditioner.knows_step(learned), weight, 0.0)
+        weight = jnp.where(is_learned & preconditioner.knows_step(learned), weight, 0.0)
         z = combine((1, z), (weight, newton))
     return plan.space.free(centre.x, centre.gradient, z)
 

@@ -36,6 +36,14 @@ def test_answer_far_from_the_scale_of_the_start(dtype):
         assert runs.success.all() and np.abs(errors).max() < 10 * np.finfo(dtype).eps ** 0.5
 
 
+@pytest.mark.sweep
+def test_check_is_not_misled_by_what_a_long_fall_has_taught():
+    rows = np.random.default_rng(0).normal(size=(1000, 4, 8)) * [[10], [3], [1], [0.3]]
+    runs = nearest(targets := 1e-12 * rows @ rows.mT)
+    assert (runs.fun < 1e-12 * np.sum(targets**2, (1, 2)))[runs.success].all()
+    assert runs.success.mean() > 0.99
+
+
 @pytest.mark.sample
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_answer_that_is_singular(dtype):
