@@ -58,7 +58,7 @@ _MESSAGES = {
         "No step met the line search's conditions, even along the gradient. f may have a kink, a "
         "jump or the edge of its domain here, or a supplied gradient may be wrong. Try smoothing "
         "f, and check its gradient. " + _SPLIT + " If f is finite only in a box, bounds must keep "
-        "x inside it. Very noisy values do this too.{products}"
+        "x inside it. Very noisy values do this too.{rounding}{products}"
     ),
     Status.PRECISION_LIMIT: (
         "Noise in f, or a kink, stopped all progress before the stopping rule was met. Try "
@@ -90,6 +90,7 @@ UNDEFINED = (
     "in docs/recipes.md mends each."
 )
 _ADVICE = {
+    "rounding": " So does rounding that makes f NaN. For that, try float64, by jax_enable_x64.",
     "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',
     "products": ' On a GPU or TPU, set jax_default_matmul_precision to "highest".',
     "memory": ' With preconditioner="auto", a run usually needs far fewer.',
@@ -99,5 +100,6 @@ _ADVICE = {
 
 def message(status: Status, is_double: bool, has_memory: bool, is_large: bool = False) -> str:
     """What happened and what to try, leaving out what the user has done already."""
-    done = {"x64": is_double, "products": is_double, "memory": has_memory, "sparse": not is_large}
+    done = dict.fromkeys(("x64", "rounding", "products"), is_double)
+    done |= {"memory": has_memory, "sparse": not is_large}
     return _MESSAGES[status].format(**{k: "" if done[k] else v for k, v in _ADVICE.items()})

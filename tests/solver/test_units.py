@@ -1,5 +1,7 @@
 """By default, success means the minimum: in any units, at any origin, in any precision."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,8 +117,11 @@ def test_noise_is_not_blamed_on_a_kink(method):
     for seed, level in enumerate([1e-2, 3e-3, 1e-3, 1e-4] * 3):
         y = jnp.sin(t) + level * jax.random.normal(jax.random.key(seed), (60,))
         result = jaxcg.solve(f, jnp.zeros(3), method, args=(y,))
-        assert result.success or result.status == Status.PRECISION_LIMIT, (seed, result)
         assert result.success or "jax_enable_x64" in result.message
+        if not (result.success or result.status == Status.PRECISION_LIMIT):
+            # Only an edge may be blamed, where the Cholesky factor really fails.
+            near = result.x[None] * (1 + 1e-4 * jax.random.normal(jax.random.key(0), (200, 3)))
+            assert jnp.isnan(jax.lax.map(functools.partial(f, y=y), near)).any(), (seed, result)
 
 
 @pytest.mark.sweep
