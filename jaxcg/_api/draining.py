@@ -37,8 +37,7 @@ class Members(NamedTuple):
         x0, row, is_fixed = jax.tree.map(
             lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), self
         )
-        task = dataclasses.replace(task, objective=task.objective.with_row(row))
-        return task.with_fixed(is_fixed, x0), x0
+        return task.with_row(row).with_fixed(is_fixed, x0), x0
 
 
 def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:

@@ -19,12 +19,10 @@ from jaxcg._base import bar, batches, shards, threads, vectors, xla
 from jaxcg._base.checks import flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
 from jaxcg._run import calls, tasks
 from jaxcg._run.calls import Call, Options
-from jaxcg._run.choice import refuse_sparse
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -110,10 +108,8 @@ def multistart(
         call.task,
         shards.vary(Members(starts, data, is_fixed), shards.varying(call.start)),
     )
-    if task.request.products is not None and data:
-        refuse_sparse("in_axes, for which jax.vmap of solve serves")
     if covariance := flag("covariance", covariance):
-        check_room(x0)
+        call.check_room("estimated")
 
     shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))
     in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))

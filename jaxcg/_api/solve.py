@@ -14,7 +14,6 @@ from jaxcg._base.names import Order, typed_order
 from jaxcg._base.status import Status
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
-from jaxcg._errors.covariance import check_room
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.squares import squares
 from jaxcg._run import calls, errors, tasks, turning
@@ -127,7 +126,7 @@ def solve(
     )
     wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
-        check_room(tasks.point_of(call.start), call.fit.length if call.fit else 0)
+        call.check_room(kind, wanted is not None)
     watch = watching.checked(callback, progress, call.static)
     first = turning.paused(call)
     result = _watched(watch, (first or call).task, call.start, Doubt.ALL)

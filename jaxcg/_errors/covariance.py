@@ -15,6 +15,7 @@ import numpy as np
 from jaxcg._base import checks, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._errors.derivatives import Derivatives
+from jaxcg._sparse.requests import MOST_WITH_COVARIANCE
 
 # An eigenvalue of H, or a singular value of J, below so many roundings of the largest may be 0.
 _ROUNDINGS = 32
@@ -26,6 +27,7 @@ _TAKES_PART = 0.01
 _FULL_WEIGHT = 0.99
 # So many matrices are alive at once.
 _COPIES = 10
+TOO_MANY = f'With preconditioner="sparse" there is one for up to {MOST_WITH_COVARIANCE:,} unknowns.'
 
 
 class Spread(NamedTuple):
@@ -49,7 +51,7 @@ class Spread(NamedTuple):
 class Errors(NamedTuple):
     """What a result gets."""
 
-    spread: Spread
+    spread: Spread | None
     stderr: Any
     covariance: Any
     dof: Any
@@ -73,7 +75,8 @@ def check_room(x: Tree, rows: int = 0) -> None:
     if needed > (available := checks.device_bytes()):
         raise ValueError(
             f"The covariance of {n:,} unknowns needs {needed / 2**30:,.0f} GiB of memory, but the "
-            f"device has {available / 2**30:,.0f} GiB. Drop covariance=, or fit fewer unknowns."
+            f"device has {available / 2**30:,.0f} GiB. Drop covariance=, or if the problem is "
+            'sparse, pass preconditioner="sparse" for the standard errors alone.'
         )
 
 
@@ -98,9 +101,11 @@ def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success
     root = v * xp.where(is_resolved, 1 / xp.sqrt(values), 0)[None]
     plain, factor, rise = local.motion @ basis @ root, ones[0], ones[0]
     if local.misfit is not None:
-        whitened = (basis @ root).T @ local.matrix
-        mixing, factor, rise, dof = _scatter(local, whitened, is_resolved, kind)
-        root = root if mixing is None else root @ mixing
+        rank = is_resolved.sum(dtype=np.int32)
+        own = scatter(local.misfit, (local.matrix != 0).any(0), rank, v.dtype)
+        factor, rise, dof = own.factor(kind), own.mean_curvature, own.dof
+        if kind == "sandwich":
+            root = root @ _sandwich(own, (basis @ root).T @ local.matrix, is_resolved)
 
     directions = local.motion @ basis @ xp.where(is_resolved[None], root * xp.sqrt(factor), v)
     doubts = xp.where(
@@ -123,46 +128,75 @@ def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success
         rises=rise * xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, factor)
     )
 
-    resolved = xp.where((doubts == 0)[None], directions, 0)
     success = success & xp.isfinite(local.matrix).all()
-    spread = spread._replace(directions=xp.where(success, directions, xp.nan))
-    variances = xp.where(local.on_bound | ~success, xp.nan, variances)
+    return finished(spread, variances, local.on_bound, success, dof)
+
+
+def finished(spread: Spread, variances: Any, on_bound: Any, success: Any, dof: Any) -> Errors:
+    """With NaN for whatever is not known."""
+    xp = variances.__array_namespace__()
+    variances = xp.where(on_bound | ~success, xp.nan, variances)
+    if not spread.directions.size:
+        return Errors(None, xp.sqrt(variances), None, dof)
+    resolved = xp.where((spread.doubts == 0)[None], spread.directions, 0)
     is_known, is_fixed = xp.isfinite(variances), (variances == 0) & success
     is_known = (is_known[:, None] & is_known[None]) | is_fixed[:, None] | is_fixed[None]
     covariance = xp.where(is_known, resolved @ resolved.T, xp.nan)
-    covariance = xp.where(np.eye(len(ones), dtype=bool), variances[None], covariance)
+    covariance = xp.where(xp.eye(len(variances), dtype=bool), variances[None], covariance)
+    spread = spread._replace(directions=xp.where(success, spread.directions, xp.nan))
     return Errors(spread, xp.sqrt(variances), covariance, dof)
 
 
-def _scatter(local: Derivatives, u: Any, is_resolved: Any, kind: str) -> tuple[Any, Any, Any, Any]:
-    """A matrix on the root of `(JᵀJ)⁻¹`, a factor on it, the loss's curvature, and the freedom.
+class Scatter(NamedTuple):
+    """What the residuals of a fit tell of their own variance. Padding is 0 in each array."""
 
-    The rows of `u` are the Jacobian's orthonormal directions. The factor is Huber's for an
-    M-estimator, and the matrix is White's sandwich with the factor of HC1.
-    """
-    xp, misfit, dtype = u.__array_namespace__(), local.misfit, u.dtype
-    r = misfit.r.astype(dtype)
-    is_data = (r != 0) | (local.matrix != 0).any(0)  # padding is identically 0
+    psi: Any  # the derivative of each one's loss
+    slope: Any
+    curvature: Any
+    is_data: Any
+    rank: Any
+
+    @property
+    def dof(self) -> Any:
+        """The degrees of freedom."""
+        return self.is_data.sum(dtype=np.int32) - self.rank
+
+    @property
+    def mean_curvature(self) -> Any:
+        """That of the loss."""
+        return self.curvature.sum() / self.is_data.sum(dtype=self.psi.dtype)
+
+    def factor(self, kind: str) -> Any:
+        """On `(JᵀJ)⁻¹`: Huber's, for an M-estimator. On a sandwich: that of HC1."""
+        xp, dtype, mean = self.psi.__array_namespace__(), self.psi.dtype, self.mean_curvature
+        m, dof = self.is_data.sum(dtype=dtype), self.dof.astype(dtype)
+        if kind == "sandwich":
+            return m / dof
+        spread = (self.curvature**2).sum() / m / mean**2 - 1
+        factor = (
+            (1 + self.rank.astype(dtype) / m * spread) ** 2 * (self.psi**2).sum() / dof / mean**2
+        )
+        is_robust = (self.is_data & (self.slope < _FULL_WEIGHT)).any()
+        return xp.where(is_robust, factor, 1) if kind == "absolute" else factor
+
+
+def scatter(misfit: Any, depends: Any, rank: Any, dtype: Any) -> Scatter:
+    """A residual that is 0 and `depends` on no unknown is padding."""
+    xp, r = misfit.r.__array_namespace__(), misfit.r.astype(dtype)
+    is_data = (r != 0) | depends
     slope, curvature = (
         xp.where(is_data, xp.ones_like(r) if v is None else v.astype(dtype), 0) for v in misfit[2:]
     )
-    count, rank = is_data.sum(dtype=np.int32), is_resolved.sum(dtype=np.int32)
-    m, dof, psi = count.astype(dtype), count - rank, slope * r
-    mean = curvature.sum() / m
-    if kind == "sandwich":
-        bread = (u * curvature[None]) @ u.T + xp.diag((~is_resolved).astype(dtype))
-        half = _finite(
-            xp.linalg.inv(_finite(bread + _rounding(u) ** 2 * xp.eye(len(u), dtype=dtype)))
-            @ (u * psi[None])
-        )
-        values, v = xp.linalg.eigh(half @ half.T)
-        mixing = (v * xp.sqrt(xp.maximum(values, 0))[None]) @ v.T
-        return mixing, m / dof.astype(dtype), mean, dof
-    correction = 1 + rank.astype(dtype) / m * ((curvature**2).sum() / m / mean**2 - 1)
-    factor = correction**2 * (psi**2).sum() / dof.astype(dtype) / mean**2
-    if kind == "absolute":
-        factor = xp.where((is_data & (slope < _FULL_WEIGHT)).any(), factor, 1)
-    return None, factor, mean, dof
+    return Scatter(slope * r, slope, curvature, is_data, rank)
+
+
+def _sandwich(own: Scatter, u: Any, is_resolved: Any) -> Any:
+    """White's matrix on the root of `(JᵀJ)⁻¹`. The rows of `u` are `J` made orthonormal."""
+    xp, eye = u.__array_namespace__(), np.eye(len(u), dtype=u.dtype)
+    bread = (u * own.curvature[None]) @ u.T + xp.diag((~is_resolved).astype(u.dtype))
+    half = _finite(xp.linalg.inv(_finite(bread + _rounding(u) ** 2 * eye)) @ (u * own.psi[None]))
+    values, v = xp.linalg.eigh(half @ half.T)
+    return (v * xp.sqrt(xp.maximum(values, 0))[None]) @ v.T
 
 
 def _rounding(like: Any) -> float:

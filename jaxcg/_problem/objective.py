@@ -65,9 +65,7 @@ class Objective:
 
     def with_row(self, row: list[Any]) -> "Objective":
         """The objective with these data in place of each `Row`."""
-        constants = self.traced.constants
-        constants = [*constants[: len(constants) - len(row)], *row]
-        return dataclasses.replace(self, traced=Traced(self.traced.code, constants))
+        return dataclasses.replace(self, traced=self.traced.with_row(row))
 
     def cost(self, x: Tree) -> Cost:
         """Of an evaluation at a point like `x`."""

@@ -14,12 +14,13 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import stopping
+from jaxcg._errors import covariance
 from jaxcg._inputs.selection import selected
 from jaxcg._inputs.spaces import as_space, beside_fixed, check_start
 from jaxcg._inputs.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
-from jaxcg._problem.rows import as_tuple
+from jaxcg._problem.rows import Row, as_tuple
 from jaxcg._problem.squares import Squares
 from jaxcg._run import errors
 from jaxcg._run.choice import (
@@ -34,6 +35,7 @@ from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, is_state, learned_in, point_of
 from jaxcg._space.space import Space
 from jaxcg._sparse import products
+from jaxcg._sparse.requests import columns_of_inverse
 from jaxcg._tracing.cache import call_compiled, is_shared
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
@@ -83,10 +85,7 @@ class Call(NamedTuple):
 
     def for_member(self, x0: Tree, row: list[Array]) -> "Call":
         """The call whose derivatives and errors are those of this start and `row` of the data."""
-        objective = self.exact.objective.with_row(row)
-        return self._replace(exact=dataclasses.replace(self.exact, objective=objective)).fixed_at(
-            x0
-        )
+        return self._replace(exact=self.exact.with_row(row)).fixed_at(x0)
 
     def differentiable(self, result: Result) -> Result:
         """The result with its derivatives."""
@@ -97,8 +96,22 @@ class Call(NamedTuple):
             return call_compiled(type(task).with_derivatives, task, result)
         return task.with_derivatives(result)
 
+    def check_room(self, kind: str, profiles: bool = False) -> None:
+        """Refuse errors of this kind that would not fit in memory."""
+        x = point_of(self.start)
+        if not self._has_sparse_errors(kind):
+            covariance.check_room(x, self.fit.length if self.fit else 0)
+        elif profiles and not columns_of_inverse(vectors.dimension(x)):
+            raise ValueError(f"profile needs a covariance. {covariance.TOO_MANY}")
+
+    def _has_sparse_errors(self, kind: str) -> bool:
+        is_plain = kind != "sandwich" and type(self.exact) is Task
+        return is_plain and self.exact.request.products is not None
+
     def with_covariance(self, result: Result, kind: str) -> Result:
         """The result with its errors."""
+        if self._has_sparse_errors(kind):
+            return errors.by_factor(self.exact, self.fit, kind, result)
         return errors.attached(self.exact, self.fit.in_full() if self.fit else None, kind, result)
 
     def combined(self, result: Result) -> Result:
@@ -177,7 +190,8 @@ def prepare(
     earlier = learned_in(start)
     if wish.learned == "sparse" or (earlier and hasattr(earlier.memory, "pattern")):
         _check_for_sparse(wish, x, space, rows is not None)
-        wish = dataclasses.replace(wish, products=products.traced(plain, fit, x))
+        mapped = sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args))
+        wish = dataclasses.replace(wish, products=products.traced(plain, fit, x, mapped))
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     factor = dataclasses.replace(_PLAIN, products=wish.products)

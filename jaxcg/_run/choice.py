@@ -21,8 +21,8 @@ from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
 from jaxcg._sparse.preconditioner import Sparse
+from jaxcg._sparse.products import Products
 from jaxcg._tracing.cost import Cost
-from jaxcg._tracing.traced import Traced
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods import _names, dk, lcg
@@ -62,7 +62,7 @@ class Request:
     # Of the matrix that the objective gives for its Jacobian, if it does.
     columns: int | None = dataclasses.field(default=None, metadata={"static": True})
 
-    products: Traced | None = None  # with the Hessian, for a sparse factor
+    products: Products | None = None  # for a sparse factor
 
     def for_rows(self, rows: Rows, x: Tree) -> "Request":
         """The request of a run with these constraints, which needs a strong preconditioner."""

@@ -6,17 +6,22 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from jaxcg._base import vectors
 from jaxcg._base.checks import flag
 from jaxcg._base.flat import Flattener
-from jaxcg._errors import covariance, derivatives
+from jaxcg._errors import covariance, derivatives, factored
 from jaxcg._errors.derivatives import Derivatives
+from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective
 from jaxcg._run import apart
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, without_derivatives
+from jaxcg._space.space import Space
+from jaxcg._sparse import products
+from jaxcg._sparse.products import Products
 from jaxcg._tracing import cache
 
 _OF_FITS = ("absolute", "sandwich")
@@ -43,6 +48,28 @@ def attached(task: Task, fit: Objective | None, kind: str, result: Result) -> Re
     else:
         fields = cache.call_traced(_on_device, task, cache.Static(kind), own)
     return dataclasses.replace(result, **fields)
+
+
+def by_factor(task: Task, fit: Fit | None, kind: str, result: Result) -> Result:
+    """The same, from the sparse factor."""
+    own, misfit = task.request.products, None
+    if fit is not None:
+        own = products.traced(task.objective, fit, result.x, is_weighted=False)
+        misfit = fit.misfit(result.x)
+    point = dataclasses.replace(result, state=None, aux=None)
+    inputs = without_derivatives((own, task.space, point, misfit))
+    fields = cache.call_compiled(_by_factor, cache.Static(kind), *inputs)
+    return dataclasses.replace(result, **fields, residuals=inputs[3] and inputs[3].output)
+
+
+def _by_factor(
+    kind: cache.Static, own: Products, space: Space, result: Result, misfit: Any
+) -> dict[str, Any]:
+    point, space = vectors.widen((result.x, optax.tree.conj(result.jac))), space.cast_for(result.x)
+    with jax.default_matmul_precision("highest"):
+        return _named(
+            factored.errors(own, space, point, misfit, kind.value, result.success), result
+        )
 
 
 def _derivatives(fixed: tuple[Task, Result], shift: Any) -> Derivatives:
@@ -72,14 +99,16 @@ def _on_device(task: Task, kind: cache.Static, result: Result) -> dict[str, Any]
 
 
 def _fields(local: Derivatives, shifted: Any, kind: str, result: Result) -> dict[str, Any]:
-    layout, xp = Flattener(vectors.widen(result.x)), local.matrix.__array_namespace__()
-    errors, order = (
-        covariance.errors(local, shifted, kind, xp.asarray(result.success)),
-        layout.tree_order(),
-    )
+    success = local.matrix.__array_namespace__().asarray(result.success)
+    return _named(covariance.errors(local, shifted, kind, success), result)
+
+
+def _named(errors: covariance.Errors, result: Result) -> dict[str, Any]:
+    layout = Flattener(vectors.widen(result.x))
+    order, matrix = layout.tree_order(), errors.covariance
     return {
         "stderr": vectors.cast_like(layout.restore(errors.stderr), result.x),
-        "covariance": errors.covariance[order][:, order],
+        "covariance": None if matrix is None else matrix[order][:, order],
         "dof": errors.dof,
         "_spread": errors.spread,
     }

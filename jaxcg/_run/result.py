@@ -19,6 +19,7 @@ from jaxcg._base.status import UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
+from jaxcg._errors.covariance import TOO_MANY
 from jaxcg._errors.propagation import propagated
 from jaxcg._errors.report import Summary
 from jaxcg._inputs.start import partition
@@ -49,6 +50,7 @@ class Result:
         stderr: The standard errors, like `x`, if a covariance was asked for; else None. One that
             the data do not determine is infinite. On a bound, or after a failure, it is NaN.
         covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
+            With `preconditioner="sparse"` it is None above 5,000 unknowns.
         multipliers: With constraints, the `λ` of the Lagrangian `f + λ·c`: for each constraint, an
             entry like its output. If the status is `INFEASIBLE`, what each row misses its limit by.
         violation: With constraints, the most that any row misses its limits by.
@@ -130,7 +132,8 @@ class Result:
         unknowns that are on a bound.
         """
         if self._spread is None:
-            raise ValueError("propagate needs the errors of x. Solve with covariance=True.")
+            mend = "Solve with covariance=True." if self.stderr is None else TOO_MANY
+            raise ValueError(f"propagate needs the covariance of x. {mend}")
         x, static = partition(self.x)
         function = functools.partial(propagated, lambda x: g(static.around(x)))
         for _ in range(self.status.ndim):

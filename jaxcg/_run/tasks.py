@@ -45,6 +45,12 @@ class Task:
             return self
         return dataclasses.replace(self, space=charts.with_fixed(self.space, is_fixed, x))
 
+    def with_row(self, row: list[Any]) -> "Task":
+        """The task with one member's data in place of each `Row`."""
+        products = self.request.products
+        request = dataclasses.replace(self.request, products=products and products.with_row(row))
+        return dataclasses.replace(self, objective=self.objective.with_row(row), request=request)
+
     def blank(self, run: Run, start: Tree | State) -> Any:
         """The state before any evaluation, at the point of a start."""
         x = without_derivatives(point_of(start))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status
+from jaxcg._base.vectors import Tree
 from jaxcg._convergence import resuming
 from jaxcg._descent.records import State
 from jaxcg._run import tasks
@@ -16,9 +17,11 @@ from jaxcg._run.calls import Call
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
+from jaxcg._space.space import Space
 from jaxcg._sparse import calls, products
+from jaxcg._sparse.products import Products
+from jaxcg._sparse.requests import Kind, Request
 from jaxcg._tracing import cache
-from jaxcg._tracing.traced import Traced
 
 # It looks for the pattern after so many evaluations, which is about what that costs.
 _PATIENCE = 1000
@@ -56,32 +59,25 @@ def turned(call: Call, state: State) -> tuple[Task, State]:
     return task, cache.call_compiled(_carried_over, task, state, np.int32(key))
 
 
-def _searched(call: Call, state: State) -> tuple[Traced, int] | None:
-    host, x = calls.host(), vectors.widen(state.x)
+def _searched(call: Call, state: State) -> tuple[Products, int] | None:
+    x = vectors.widen(state.x)
     try:
         traced = products.traced(call.exact.objective, call.fit, state.x)
     except (NotImplementedError, TypeError, ValueError):  # f has no second derivatives
         return None
-    flat = np.asarray(Flattener(x).flatten(x))
-    asking, images = host.searched(flat.astype(float), calls.BATCH), None
-    try:
-        while True:
-            with np.errstate(all="ignore"):
-                point, asked = asking.send(images)
-            padded = np.zeros((calls.BATCH, len(flat)), flat.dtype)
-            padded[: len(asked)] = asked
-            inputs = (traced, call.task.space, state.x, point.astype(flat.dtype), padded)
-            images = np.asarray(cache.call_compiled(_products, *inputs), float)[: len(asked)]
-    except StopIteration as end:
-        return traced, end.value[0]
-    except host.NotSparse:
-        return None
+    host, flat = calls.host(), np.asarray(Flattener(x).flatten(x), float)
+    workspace = host.Workspace(traced.shape)
+    with np.errstate(all="ignore"):
+        asked = workspace.begin(host.matrices.searched(traced.shape, flat))
+        while asked.kind != Kind.NONE:
+            asked = Request(np.int32(asked.kind), *(v.astype(traced.dtype) for v in asked[1:]))
+            images = cache.call_compiled(_products, traced, call.task.space, state.x, asked)
+            asked = workspace.answered(np.asarray(images, float))
+    return workspace.outcome and (traced, workspace.outcome[0])
 
 
-def _products(traced: Traced, space: Any, like: Any, x: Any, asked: Any) -> Any:
-    layout, space = Flattener(vectors.widen(like)), space.cast_for(like)
-    inside = space.interior(space.project(layout.restore(x)), jnp.ones((), bool))
-    return traced(layout.flatten(inside), asked)
+def _products(traced: Products, space: Space, like: Tree, asked: Request) -> Any:
+    return traced.within(space.cast_for(like), like)(asked)
 
 
 def _carried_over(task: Task, state: State, key: Any) -> State:

@@ -1,6 +1,10 @@
-"""The `LDLᵀ` factor of a sparse symmetric matrix, damped until it is positive definite."""
+"""The `LDLᵀ` factor of `A + BᵀWB`, for a sparse symmetric `A` and a diagonal `W`.
 
-from typing import Any, NamedTuple
+A long row of `B` would fill that sum. So it is the bordered matrix `[[A, Bᵀ], [B, −W⁻¹]]` that is
+factored. The sum is positive definite if that has one negative pivot for each row of `B`.
+"""
+
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -11,6 +15,8 @@ from jaxcg._sparse.pattern import NotSparse
 
 # The damping grows by this factor until the matrix is definite, and from at least the second.
 _GROWTH, _FIRST_DAMPING = 10, 1e-10
+# A pivot of this size takes its row and its column out of the scaled matrix.
+_VAST = 1e40
 # A factor may take so many operations, which is some tens of seconds.
 _MOST_WORK = 3e10
 # Where the envelope is larger, parts are factored that grow by this factor, from so many unknowns.
@@ -19,39 +25,71 @@ _PART_GROWTH, _FIRST_PART = 1.4, 1000
 _TELLING = 3e8
 
 
-class Factor(NamedTuple):
-    """That of `SAS + damping`, for the diagonal `S` that gives `A` a unit diagonal."""
+class System:
+    """It is scaled to a unit diagonal under the `weights`. Only its diagonal changes after that."""
 
-    solver: Any
-    scales: np.ndarray  # 0 for an unknown that is left out
-    damping: float
+    def __init__(self, matrix: Any, border: Any, weights: np.ndarray) -> None:
+        self.matrix, self.border, self.weights = matrix, border, weights
+        squares, (k, n) = border * border, border.shape
+        diagonal = np.abs(matrix.diagonal()) + weights @ squares
+        self.diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1)
+        norms = squares @ (1 / self.diagonal)
+        self.scales = 1 / np.sqrt(np.r_[self.diagonal, np.where(norms > 0, norms, 1)])
+
+        a, b, all_ = scipy.sparse.triu(matrix, format="coo"), border.tocoo(), np.arange(n + k)
+        rows, columns = np.r_[a.row, b.col, all_], np.r_[a.col, n + b.row, all_]
+        values = np.r_[a.data, b.data, 0 * all_] * self.scales[rows] * self.scales[columns]
+        self.upper = scipy.sparse.csc_matrix((values, (rows, columns)), (n + k, n + k))
+        self.own = self.upper.diagonal()
+        self.solver: Any = None
+        self.is_free = np.ones(n, bool)
+
+    def take_analysis(self, other: "System") -> None:
+        """Take over the ordering of one that is no longer needed, if it has the same entries."""
+        a, b = self.upper, other.upper
+        if np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices):
+            self.solver, other.solver = other.solver, None
+
+    def factor(self, added: np.ndarray, weights: np.ndarray) -> bool:
+        """Whether the sum is positive definite, with this `added` to its diagonal.
+
+        An infinite entry there leaves its unknown out.
+        """
+        self.is_free = added < np.inf
+        pivots = np.clip(self.scales**2 * np.r_[added, -1 / weights], -_VAST, _VAST)
+        self.upper.data[self.upper.indptr[1:] - 1] = self.own + pivots
+        try:
+            if self.solver is None:
+                self.solver = qdldl.Solver(self.upper, upper=True)
+            else:
+                self.solver.update(self.upper, upper=True)
+        except RuntimeError:  # a pivot of 0
+            return False
+        pivots = self.solver.factors()[1]
+        return (np.sum(pivots > 0), np.sum(pivots < 0)) == (len(added), len(weights))
+
+    def damped(self, is_free: np.ndarray, damping: float) -> float:
+        """Factor it among these unknowns, under this damping or as much more as it needs."""
+        while not self.factor(np.where(is_free, damping * self.diagonal, np.inf), self.weights):
+            damping = raised(damping)
+        return damping
 
     def solve(self, g: np.ndarray) -> np.ndarray:
-        """The damped `A⁻¹g`."""
-        return self.scales * self.solver.solve(np.where(self.scales > 0, self.scales * g, 0))
+        """`(A + BᵀWB)⁻¹g`, as it was last factored."""
+        right = self.scales * np.r_[np.where(self.is_free, g, 0), np.zeros(len(self.weights))]
+        return np.where(self.is_free, (self.scales * self.solver.solve(right))[: len(g)], 0)
 
 
-def factored(matrix: Any, is_free: np.ndarray, damping: float) -> Factor:
-    """With at least this damping. Entries that are not finite count as 0."""
-    matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0)
-    diagonal = np.abs(matrix.diagonal())
-    scales = is_free / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1))
-    scaling, eye = scipy.sparse.diags_array(scales), scipy.sparse.eye_array(len(scales))
-    upper = scipy.sparse.triu(scaling @ matrix @ scaling + scipy.sparse.diags_array(1.0 * ~is_free))
-    while np.isfinite(damping):
-        try:
-            solver = qdldl.Solver(scipy.sparse.csc_matrix(upper + damping * eye), upper=True)
-            if (solver.factors()[1] > 0).all():
-                return Factor(solver, scales, damping)
-        except RuntimeError:  # a pivot of 0
-            pass
-        damping = max(_GROWTH * damping, _FIRST_DAMPING)
-    raise NotSparse
+def raised(damping: float) -> float:
+    """The next to try, after one that has been too small."""
+    if not damping < _VAST:
+        raise NotSparse
+    return max(_GROWTH * damping, _FIRST_DAMPING)
 
 
-def check_fill(matrix: Any) -> None:
-    """Refuse a matrix whose factor is too costly, without making that."""
-    n, links = matrix.shape[0], scipy.sparse.csr_array(abs(matrix) != 0).astype(float)
+def check_fill(upper: Any) -> None:
+    """Refuse the upper triangle of a matrix whose factor is too costly, without making that."""
+    n, links = upper.shape[0], scipy.sparse.csr_array(abs(upper) + abs(upper).T != 0).astype(float)
     graph = scipy.sparse.csr_array(links + scipy.sparse.diags_array(links.sum(axis=1) + 1))
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     graph = graph[order][:, order]

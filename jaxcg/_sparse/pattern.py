@@ -1,4 +1,4 @@
-"""Where a symmetric matrix is not 0, and its values, from its products with vectors alone.
+"""Where a matrix is not 0, and its values, from its products with vectors alone.
 
 The functions that need products are generators. They yield vectors, as the rows of an array, and
 are sent the products. So the caller decides where those are computed.
@@ -28,75 +28,86 @@ class NotSparse(Exception):
     """The matrix, or its factor, has too many entries."""
 
 
-class Layer(NamedTuple):
-    """The entries of the short rows among some unknowns. The long rows are the next layer's."""
+class Pattern(NamedTuple):
+    """The entries of the short rows, and the products that show them."""
 
     rows: np.ndarray
     columns: np.ndarray
-    colours: np.ndarray  # of each unknown, or −1; those of one colour share no row
-    is_mirrored: np.ndarray  # whether an entry stands for that of a long row too
+    colours: np.ndarray  # of each entry, in rising order: the number of the product that shows it
+    seeds: Any  # the vector of each product, as a row. Its columns share no short row.
+    counts: np.ndarray  # 2 if an entry stands for its mirror image in a long row too; else 1
+    long: np.ndarray  # the rows that are left out
 
 
-def found(n: int) -> Asking:
-    """The layers of a matrix of this size. Long rows come from their columns, by symmetry."""
-    layers: list[Layer] = []
+def of_symmetric(n: int) -> Asking:
+    """That of a matrix of this size. Long rows come from their columns, and are searched again."""
+    layers: list[tuple[np.ndarray, ...]] = []
     left, rng = np.arange(n), np.random.default_rng(0)
     while len(left):
         longest = _LONG * _SPLIT ** len(layers)
-        rows, columns, long = yield from _short_rows(n, left, longest, rng)
-        if len(long) > _DENSE * n:
+        rows, columns, left = yield from _short_rows(n, left, left, longest, rng)
+        if len(left) > _DENSE * n:
             raise NotSparse
-        layers.append(Layer(rows, columns, _colours(rows, columns, n), np.isin(columns, long)))
-        left = long
-    if products(layers) > _MOST_PRODUCTS:
+        layers.append((rows, columns, 1 + np.isin(columns, left)))
+    return _coloured(layers, left, (n, n))
+
+
+def of_rectangular(m: int, n: int) -> Asking:
+    """That of a matrix of this shape. Each long row takes a product with the transpose."""
+    rng = np.random.default_rng(0)
+    rows, columns, long = yield from _short_rows(n, np.arange(m), np.arange(n), _LONG, rng)
+    return _coloured([(rows, columns, np.ones_like(rows))], long, (m, n))
+
+
+def assembled(pattern: Pattern, m: int, batch: int, test: np.ndarray) -> Asking:
+    """The short rows of the matrix, and its product with a `test` vector, a `batch` at a time."""
+    rows, columns, colours, seeds, counts, _ = pattern
+    values = np.zeros(len(rows))
+    for first in range(0, seeds.shape[0] + 1, batch):
+        vectors = np.vstack([seeds[first : first + batch].toarray(), test])[:batch]
+        images, part = (yield vectors), slice(*np.searchsorted(colours, [first, first + batch]))
+        values[part] = images[colours[part] - first, rows[part]]
+    values = np.nan_to_num(values * counts, posinf=0, neginf=0)
+    return scipy.sparse.csr_array((values, (rows, columns)), (m, len(test))), images[-1, :m]
+
+
+def _coloured(layers: list[Any], long: np.ndarray, shape: tuple[int, int]) -> Pattern:
+    colours, first = [], 0
+    for rows, columns, _ in layers:
+        colours.append(first + _colours(rows, columns, shape)[columns])
+        first = int(colours[-1].max(initial=first - 1)) + 1
+    if first + len(long) > _MOST_PRODUCTS:
         raise NotSparse
-    return layers
+    rows, columns, counts, own = (np.concatenate(v) for v in (*zip(*layers, strict=True), colours))
+    seeds = scipy.sparse.csr_array((np.ones(len(own), bool), (own, columns)), (first, shape[1]))
+    order = np.argsort(own, kind="stable")
+    return Pattern(rows[order], columns[order], own[order], seeds, counts[order], long)
 
 
-def products(layers: list[Layer]) -> int:
-    """How many it takes to assemble the matrix."""
-    return sum(int(layer.colours.max()) + 1 for layer in layers)
-
-
-def assembled(layers: list[Layer], n: int, batch: int) -> Asking:
-    """The matrix, from a product for each colour, so many at a time."""
-    total = scipy.sparse.csc_array((n, n))
-    for rows, columns, colours, is_mirrored in layers:
-        values, own = np.zeros(len(rows)), colours[columns]
-        for first in range(0, colours.max() + 1, batch):
-            images = (
-                yield colours == np.arange(first, min(first + batch, colours.max() + 1))[:, None]
-            )
-            part = np.flatnonzero((own >= first) & (own < first + batch))
-            values[part] = images[own[part] - first, rows[part]]
-        total += scipy.sparse.csc_array((values * (1 + is_mirrored), (rows, columns)), (n, n))
-    return (total + total.T) / 2
-
-
-def _short_rows(n: int, unknowns: np.ndarray, longest: int, rng: Any) -> Asking:
-    """The entries among these unknowns by group testing, and apart from them the long rows."""
+def _short_rows(n: int, among: np.ndarray, unknowns: np.ndarray, longest: int, rng: Any) -> Asking:
+    """The entries `among` some rows and `unknowns`, by group testing; and the long rows, apart."""
     k, width, groups = len(unknowns), 1, _FIRST_BLOCKS
     while width * _FIRST_BLOCKS < k:
         width *= _SPLIT
-    count, is_long = -(-k // width), np.zeros(k, bool)
-    rows, blocks = np.repeat(np.arange(k), count), np.tile(np.arange(count), k)
+    count, is_long = -(-k // width), np.zeros(len(among), bool)
+    rows, blocks = np.divmod(np.arange(len(among) * count), count)
     while True:
         count = -(-k // width)
         for _ in range(_MOST_TESTS):
             group = rng.permutation(count) % groups
             is_hit = yield from _hits(n, unknowns, group[np.arange(k) // width], rng)
-            is_kept = is_hit[group[blocks], rows]
+            is_kept = is_hit[group[blocks], among[rows]]
             rows, blocks = rows[is_kept], blocks[is_kept]
             # A block that is kept by chance dies when it is split.
             if width > 1 or groups >= count or np.sum(~is_kept) <= _CLEARED * len(is_kept):
                 break
-        lengths = np.bincount(rows, minlength=k)
+        lengths = np.bincount(rows, minlength=len(among))
         is_long |= lengths > max(longest, _TIMES_MEDIAN * np.median(lengths))
         if k == n and np.median(lengths) > max(longest, _DENSE * count):
             raise NotSparse
         rows, blocks = rows[~is_long[rows]], blocks[~is_long[rows]]
         if width == 1 or not len(rows):
-            return unknowns[rows], unknowns[blocks], unknowns[is_long]
+            return among[rows], unknowns[blocks], among[is_long]
         wanted = _GROUPS_PER_BLOCK * np.quantile(lengths[~is_long], 0.9)
         groups, width = int(np.clip(wanted, _FEWEST_GROUPS, _MOST_GROUPS)), width // _SPLIT
         rows, blocks = (
@@ -113,14 +124,14 @@ def _hits(n: int, unknowns: np.ndarray, group: np.ndarray, rng: Any) -> Asking:
         own = np.arange(first, min(first + _FEWEST_GROUPS, group.max() + 1))
         vectors = np.zeros((len(own), n))
         vectors[:, unknowns] = (group == own[:, None]) * weights
-        hits.append((yield vectors)[:, unknowns] != 0)
+        hits.append((yield vectors) != 0)
     return np.concatenate(hits)
 
 
-def _colours(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
+def _colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Greedily, with the colours that each row has seen as the bits of an integer."""
-    by_column = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), (n, n))
-    seen, colours = [0] * n, np.full(n, -1)
+    by_column = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    seen, colours = [0] * shape[0], np.full(shape[1], -1)
     indices, starts = by_column.indices.tolist(), by_column.indptr.tolist()
     for j in np.flatnonzero(np.diff(by_column.indptr)).tolist():
         own, taken = indices[starts[j] : starts[j + 1]], 0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
@@ -20,10 +20,8 @@ from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike
 from jaxcg._space.charts import free_entries
 from jaxcg._space.space import Space
 from jaxcg._sparse import calls
-from jaxcg._tracing.traced import Traced
+from jaxcg._sparse.products import Products
 
-# The damping of a unit diagonal is at least so many roundings, which a free gauge needs.
-_LEAST_DAMPING = 16
 # After a step of more than the first share of the full one, it falls by the second factor. After
 # one of less than the third share, it grows by the last, from at least √ε.
 _LONG, _RELAXED, _SHORT, _TIGHTENED = 0.5, 10.0, 0.2, 3.0
@@ -47,7 +45,7 @@ class Factored(NamedTuple):
 class Sparse(NewtonLike):
     """It works on flat vectors, and between `opened` and `closed`."""
 
-    products: Traced  # (x, vectors) -> their products with the matrix at x
+    products: Products
     handle: Array | None = None
 
     @property
@@ -60,7 +58,10 @@ class Sparse(NewtonLike):
         return super().blank(x, with_diagonal)._replace(memory=memory)
 
     def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "Sparse":
-        own, old = dataclasses.replace(self, handle=calls.opened(inputs)), learned.memory
+        own, old = (
+            dataclasses.replace(self, handle=calls.opened(self.products.shape, inputs)),
+            learned.memory,
+        )
         renewed = own._renewed(space, x, old, old.number > 0)
         return dataclasses.replace(own, handle=calls.after(own.handle, renewed.pattern))
 
@@ -75,7 +76,7 @@ class Sparse(NewtonLike):
         damping = jnp.where(step > _LONG, old.damping / _RELAXED, old.damping)
         tighter = jnp.maximum(_TIGHTENED * damping, eps**0.5)
         damping = jnp.where((step > 0) & (step < _SHORT), tighter, damping)
-        is_free, least = _is_free(space, x, arrival.g), _LEAST_DAMPING * eps
+        is_free, least = free_or_all(space, x, arrival.g), self.products.least_damping
         new = Factored(
             flat, is_free, jnp.maximum(damping, least), old.pattern, old.number + 1, old.settled
         )
@@ -87,7 +88,8 @@ class Sparse(NewtonLike):
     def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
         layout, own = Flattener(g), learned.memory
         number = jnp.where(own.pattern > 0, own.number, 0)  # which also waits for the factor
-        return layout.restore(calls.solved(self.handle, number, layout.flatten(g) / scale))
+        flat = layout.flatten(g) / scale
+        return layout.restore(calls.asked(self.handle, "solve", flat, number, flat))
 
     def has_settled(self, learned: Learned) -> Array:
         return learned.memory.settled
@@ -101,12 +103,14 @@ class Sparse(NewtonLike):
     ) -> tuple[Tree, Array]:
         """`H⁻¹b` at the minimum `x`, where `H` is 1 for an unknown that a bound holds."""
         learned, layout = self.blank(x), Flattener(x)
-        flat, is_free = layout.flatten(x), _is_free(space, x, g)
-        least = _LEAST_DAMPING * vectors.epsilon(x)
+        flat, is_free = layout.flatten(x), free_or_all(space, x, g)
+        least = self.products.least_damping
         asked = learned.memory._replace(
             x=flat, is_free=is_free, damping=jnp.full((), least, flat.dtype), number=jnp.int32(1)
         )
-        own = dataclasses.replace(self, handle=calls.opened((self, flat, b, wanted)))
+        own = dataclasses.replace(
+            self, handle=calls.opened(self.products.shape, (self, flat, b, wanted))
+        )
         learned = learned._replace(memory=own._renewed(space, x, asked, wanted))
 
         def inverse(v: Tree) -> Tree:
@@ -117,22 +121,15 @@ class Sparse(NewtonLike):
         return solution, calls.closed(own.handle, solved.astype(jnp.int32)) > 0
 
     def _renewed(self, space: Space, like: Tree, wanted: Factored, is_due: Array) -> Factored:
-        layout = Flattener(vectors.widen(like))
-
-        def answer(request: Any) -> Any:
-            inside = space.interior(space.project(layout.restore(request.x)), jnp.ones((), bool))
-            return calls.answered(
-                self.handle, self.products(layout.flatten(inside), request.vectors)
-            )
-
-        first = calls.requested(self.handle, is_due, *wanted[:5])
-        last = lax.while_loop(lambda request: request.goes_on, answer, first)
-        return wanted._replace(
-            pattern=jnp.where(is_due, last.pattern, wanted.pattern),
-            damping=jnp.where(is_due, last.damping, wanted.damping),
+        products, parts = self.products.within(space, like), (wanted.pattern, wanted.damping)
+        is_sparse, (key, damping) = calls.served(
+            self.handle, is_due, "renew", wanted[:5], products, parts
         )
+        pattern = jnp.where(is_sparse, key, jnp.where(is_due, -1, wanted.pattern))
+        return wanted._replace(pattern=pattern, damping=jnp.where(is_sparse, damping, parts[1]))
 
 
-def _is_free(space: Space, x: Tree, g: Tree) -> Array:
+def free_or_all(space: Space, x: Tree, g: Tree) -> Array:
+    """Which entries of the flat vector no bound holds."""
     free = free_entries(space, x, g)
     return jnp.ones(vectors.dimension(x), bool) if free is None else free

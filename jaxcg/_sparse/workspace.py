@@ -1,102 +1,85 @@
-"""What the host holds for a run: its pattern and its factors. No JAX runs here."""
+"""What the host holds for a run: its patterns and its factors. No JAX runs here."""
 
-import collections
 import itertools
-import threading
-import zlib
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
-from jaxcg._sparse import factor, pattern
-from jaxcg._sparse.factor import Factor
-from jaxcg._sparse.pattern import Layer, NotSparse
+from jaxcg._sparse import inverse, matrices
+from jaxcg._sparse.factor import System
+from jaxcg._sparse.pattern import NotSparse
+from jaxcg._sparse.requests import Asking, Request, Shape, nothing
 
-# Entries that are 0 at a point, as at rest, show after a move by this share of the unknowns' sizes.
-_NEARBY = 1e-3
-# A pattern is wrong if it misses a random product by this share, in the matrix's own scaling.
-_MISSED = 1e-3
 # A run searches for its pattern at most so many times. After that it makes do.
 _MOST_SEARCHES = 8
-# The patterns of so many runs are kept for their warm starts. They are a few arrays of indices.
-_KEPT_PATTERNS = 4
 
-_patterns: collections.OrderedDict[int, list[Layer]] = collections.OrderedDict()
-_lock, _handles = threading.Lock(), itertools.count(1)
+_handles = itertools.count(1)
 opened: dict[int, "Workspace"] = {}
-
-# It yields a point and vectors, and is sent their products with the Hessian there.
-Asking = Generator[tuple[np.ndarray, np.ndarray], np.ndarray, Any]
 
 
 class Workspace:
-    """That of one run, under its `handle` until it is closed."""
+    """That of one run."""
 
-    def __init__(self, batch: int) -> None:
-        self.batch, self.handle, self.searches = batch, next(_handles), 0
-        self.factors: dict[int, Factor] = {}
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.searches = shape, 0
+        self.patterns: dict[int, matrices.Patterns] = {}
+        self.factors: dict[int, System] = {}
         self.asking: Any = None
-        self.outcome = (0, 0.0)  # the key of the pattern, or −1 if there is none; and the damping
-        opened[self.handle] = self
+        self.outcome: Any = None
+
+    def begin(self, job: Asking | None) -> Request:
+        """The first request of a job, which is one of the methods below."""
+        self.asking, self.outcome = job, None
+        return self.answered(None)
+
+    def answered(self, images: np.ndarray | None) -> Request:
+        """The next one. After the last, the job has an `outcome`, unless nothing is sparse."""
+        try:
+            if self.asking is not None:
+                return self.asking.send(images).padded(self.shape)
+        except StopIteration as end:
+            self.outcome = end.value
+        except NotSparse:
+            pass
+        self.asking = None
+        return nothing(self.shape).padded(self.shape)
 
     def renew(
         self, x: np.ndarray, is_free: np.ndarray, damping: float, key: int, number: int
     ) -> Asking:
-        """Make the factor of this `number`. The last stays, in case this one is dropped."""
-        try:
-            key, matrix = yield from self._matrix(x, key)
-            self.factors = {k: v for k, v in self.factors.items() if k == number - 1}
-            self.factors[number] = factor.factored(matrix, is_free, damping)
-            self.outcome = key, self.factors[number].damping
-        except NotSparse:
-            self.outcome = -1, damping
+        """Make the factor of this `number`. Give the key of its pattern, and its damping."""
+        key, local = yield from self._matrices(x, key)
+        return key, self._kept(number, local.system()).damped(is_free, damping)
 
-    def _matrix(self, x: np.ndarray, key: int) -> Asking:
-        if (layers := _patterns.get(key)) is not None:
-            matrix = yield from _at(x, pattern.assembled(layers, len(x), self.batch), self.batch)
-            if self.searches >= _MOST_SEARCHES or (yield from _is_whole(x, matrix)):
-                return key, matrix
+    def errors(self, x: np.ndarray, is_free: np.ndarray, damping: float) -> Asking:
+        """The `inverse.Inverse` at a solution, and which residuals depend on the unknowns."""
+        _, local = yield from self._matrices(x, 0)
+        return inverse.of(local.system(), is_free, damping), abs(local.jacobian) @ is_free > 0
+
+    def solve(self, number: int, g: np.ndarray) -> np.ndarray:
+        """`H⁻¹g` under the factor of this number; or `g`, if there is none."""
+        return self.factors[number].solve(g) if number in self.factors else g
+
+    def _kept(self, number: int, system: System) -> System:
+        """The last factor stays, since under `vmap` a member may drop this one."""
+        for old in [k for k in self.factors if k != number - 1]:
+            system.take_analysis(self.factors.pop(old))
+        self.factors[number] = system
+        return system
+
+    def _matrices(self, x: np.ndarray, key: int) -> Asking:
+        at = nothing(self.shape)._replace(x=x)
+        if patterns := self.patterns.get(key) or matrices.kept(key):
+            self.patterns[key] = patterns
+            local = yield from matrices.assembled(self.shape, patterns, at)
+            if local.is_whole or self.searches >= _MOST_SEARCHES:
+                return key, local
         self.searches += 1
-        key, layers = yield from searched(x, self.batch)
-        return key, (yield from _at(x, pattern.assembled(layers, len(x), self.batch), self.batch))
+        key, self.patterns[key] = yield from matrices.searched(self.shape, x)
+        return key, (yield from matrices.assembled(self.shape, self.patterns[key], at))
 
 
-def searched(x: np.ndarray, batch: int) -> Asking:
-    """The pattern near `x`, with the key that it is kept under."""
-    rng, n = np.random.default_rng(0), len(x)
-    near = x + _NEARBY * rng.normal(size=n) * (np.abs(x) + (np.abs(x).mean() or _NEARBY))
-    if not np.isfinite((yield near, np.ones((1, n)))).all():  # it has left the domain
-        near = x
-    layers = yield from _at(near, pattern.found(n), batch)
-    factor.check_fill((yield from _at(near, pattern.assembled(layers, n, batch), batch)))
-    key = zlib.crc32(b"".join(v.tobytes() for layer in layers for v in layer), n) % (2**31 - 1) + 1
-    with _lock:
-        _patterns[key] = layers
-        _patterns.move_to_end(key)
-        if len(_patterns) > _KEPT_PATTERNS + len(opened):
-            _patterns.popitem(last=False)
-    return key, layers
-
-
-def _is_whole(x: np.ndarray, matrix: Any) -> Asking:
-    diagonal = np.abs(matrix.diagonal())
-    scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.nanmax(diagonal) or 1))
-    v = scales * np.random.default_rng(1).normal(size=len(x))
-    (image,) = yield x, v[None]
-    miss, whole = (np.nanmax(np.abs(scales * u), initial=0) for u in (image - matrix @ v, image))
-    return not miss > _MISSED * whole
-
-
-def _at(x: np.ndarray, asking: pattern.Asking, batch: int) -> Asking:
-    """The same requests, at this point and for at most a `batch` of vectors each."""
-    images = None
-    while True:
-        try:
-            vectors = asking.send(images)  # type: ignore[arg-type]
-        except StopIteration as end:
-            return end.value
-        parts = []
-        for first in range(0, len(vectors), batch):
-            parts.append((yield x, vectors[first : first + batch]))
-        images = np.concatenate(parts)
+def new_handle(shape: Shape) -> int:
+    """That of a new workspace, which stays `opened` until it is taken out."""
+    opened[handle := next(_handles)] = Workspace(shape)
+    return handle

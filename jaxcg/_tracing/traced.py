@@ -53,6 +53,10 @@ class Traced:
             outputs = replay(code.jaxpr, *arguments)
         return jax.tree.unflatten(code.structure, [*map(_as_array, outputs)])
 
+    def with_row(self, row: list[Any]) -> "Traced":
+        """With these data in place of its last constants."""
+        return Traced(self.code, [*self.constants[: len(self.constants) - len(row)], *row])
+
     def types(self) -> Any:
         """Those of its output."""
         return jax.tree.unflatten(self.code.structure, [v.aval for v in self.code.jaxpr.outvars])

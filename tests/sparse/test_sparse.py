@@ -113,3 +113,22 @@ def test_derivative_uses_the_factor():
     slope = jax.jit(jax.grad(lambda y: solve(np.zeros(N), y, bounds=(-9, None)).x[100]))(Y)
     np.testing.assert_allclose(slope, smoothed(np.eye(N)[100]), atol=1e-8)
     assert not workspace.opened
+
+
+@pytest.mark.sweep
+def test_multistart_with_data_for_each_start():
+    ys, options = np.stack([Y, Y**2]), {"preconditioner": "sparse", "covariance": True}
+    runs = jaxcg.multistart(smooth, 0 * ys, args=(ys, ORDER), in_axes=(0, None), **options).all
+    np.testing.assert_allclose(runs.x, [smoothed(Y), smoothed(Y**2)], atol=1e-6)
+    np.testing.assert_allclose(runs.stderr[1, 9] ** 2, smoothed(np.eye(N)[9])[9] / 2, rtol=1e-5)
+    assert not workspace.opened
+
+
+@pytest.mark.sweep
+def test_long_row_of_a_fit_does_not_fill_the_factor():
+    def residuals(x):
+        return x - np.tile(Y, 100), 1e3 * jnp.sum(x)
+
+    fit = jaxcg.least_squares(residuals, np.ones(100 * N), preconditioner="sparse")
+    assert fit.success and fit.nfev < 30
+    np.testing.assert_allclose(fit.x, np.tile(Y - Y.mean(), 100), atol=1e-8)
