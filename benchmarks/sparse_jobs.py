@@ -134,4 +134,93 @@ def bundle(cameras=12, points=1500):
     return "least_squares", lambda p: image(p) - seen, start, {"loss": "soft_l1", "f_scale": 3.0}
 
 
-JOBS = {job.__name__: job for job in (trend, rod, beam, surface, effects, poses, lorenz, bundle)}
+def membrane(k=316):
+    """A membrane with stiff patches on a hardening bed, on a mesh of k² nodes."""
+    stiffness = np.kron(10.0 ** R(0).uniform(-2, 2, (8, 8)), np.ones((k // 8 + 1,) * 2))
+    across, along = stiffness[: k + 1, :k], stiffness[:k, : k + 1]
+
+    def f(u):
+        z = jnp.pad(u, 1)
+        strain = jnp.sum(across * jnp.diff(z[:, 1:-1], axis=0) ** 2)
+        strain += jnp.sum(along * jnp.diff(z[1:-1], axis=1) ** 2)
+        return strain / 2 + jnp.mean(u**4 - 10 * u)
+
+    return "solve", f, np.zeros((k, k)), {}
+
+
+def volatility(n=100_000):
+    """The hidden log-variance of a series of returns, which drifts slowly."""
+    rng = R(0)
+    returns = np.exp(np.cumsum(0.003 * rng.normal(size=n)) / 2) * rng.normal(size=n)
+
+    def f(h):
+        return jnp.sum(h + returns**2 * jnp.exp(-h)) / 2 + jnp.sum((jnp.diff(h) / 0.003) ** 2) / 2
+
+    return "solve", f, np.zeros(n), {}
+
+
+def spectra(count=2000):
+    """A global fit: each spectrum has a height, a place and a floor, and all share one width."""
+    rng, t = R(0), np.linspace(-1, 1, 24)[None]
+
+    def model(p):
+        return p["height"] * jnp.exp(-(((t - p["place"]) / p["width"]) ** 2)) + p["floor"]
+
+    own = np.ones((count, 1))
+    truth = {
+        "height": 10 ** rng.uniform(1, 4, own.shape),
+        "place": rng.uniform(-0.2, 0.2, own.shape),
+    }
+    y = np.asarray(model(truth | {"floor": 3 * own, "width": 0.3})) + rng.normal(size=(count, 24))
+    start = {"height": y.max(1, keepdims=True), "place": 0 * own, "floor": 0 * own, "width": 0.5}
+    return "least_squares", lambda p: model(p) - y, start, {}
+
+
+def truss(bays=400):
+    """A girder of springs under its own weight. Its bars come through `args`."""
+    nodes, top = np.stack(np.mgrid[: bays + 1, :2], -1).reshape(-1, 2) * 1.0, 2 * np.arange(bays)
+    pairs = [(top, top + 2), (top + 1, top + 3), (top, top + 3), (top + 2, top + 3)]
+    i, j = np.concatenate(pairs, axis=1)
+    lengths, is_held = np.linalg.norm(nodes[i] - nodes[j], axis=1), nodes[:, :1] == np.zeros((1, 2))
+
+    def f(p, i, j):
+        stretch = jnp.linalg.norm(p[i] - p[j], axis=1) - lengths
+        return jnp.sum(stretch**2) / 2 + 0.3 / bays**3 * jnp.sum(p[:, 1])
+
+    return "solve", f, nodes, {"args": (i, j), "fixed": is_held}
+
+
+def without_gain():
+    """Jobs that a factor does not help: by name, as the others."""
+    image, counts = R(0).normal(size=(200, 200)), R(0).poisson(5, 5000)
+    design = (
+        R(0).normal(size=(1200, 600))
+        * np.geomspace(1, 1e-3, 600)
+        @ np.linalg.qr(R(1).normal(size=(600, 600)))[0]
+    )
+
+    def denoising(weight):
+        def f(u):
+            slopes = jnp.diff(u, axis=0)[:, 1:] ** 2 + jnp.diff(u, axis=1)[1:] ** 2
+            return jnp.sum((u - image) ** 2) + weight * jnp.sum(jnp.sqrt(slopes + 0.01))
+
+        return "solve", f, image, {}
+
+    def coupled(x):
+        return jnp.sum(jnp.exp(x) - counts * x) + 1e5 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum(x) ** 2
+
+    return {
+        "well conditioned": denoising(1.0),
+        "finishes soon after the turn": denoising(200.0),
+        "dense": (
+            "solve",
+            lambda x: jnp.sum(jnp.logaddexp(design @ x, 1 - design @ x)),
+            np.zeros(600),
+            {},
+        ),
+        "sparse but for one term": ("solve", coupled, np.zeros(5000), {}),
+    }
+
+
+_MINIMA = (trend, rod, beam, surface, effects, membrane, volatility, truss)
+JOBS = {job.__name__: job for job in (*_MINIMA, poses, lorenz, bundle, spectra)}
