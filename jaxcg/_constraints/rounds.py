@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import loops, vectors
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree, dot, largest
-from jaxcg._constraints import schedule, verdict
+from jaxcg._constraints import scales, schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.records import ConstrainedState, History, Rounds, Visit
 from jaxcg._constraints.rows import Rows
@@ -119,7 +119,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     descent, rounds = state.descent, state.rounds
     gap = penalty.gap(descent.aux.c)
     left = descent.search.step * trials.slope_unit(descent.line)
-    if descent.aux.jacobian is None:  # one step of CG says little of all that is left
+    if scales.jacobian_at(plan, descent) is None:  # a step of CG says little of all that is left
         left = jnp.where(descent.nit > 1, left * descent.nit.astype(left.dtype), jnp.inf)
     share = _SOLVED_ENOUGH * _WHEN_STUCK ** rounds.stuck.astype(left.dtype)
     has_stepped = (descent.nit > 0) & (descent.search.trials == 0)
@@ -128,7 +128,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     holds = _holds(rounds, penalty, descent.aux.c)
     is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
     has_grown = schedule.has_grown(plan, rounds, descent)
-    is_outdated = has_stepped & (has_grown | schedule.crawls(rounds, descent))
+    is_outdated = has_stepped & (has_grown | schedule.crawls(plan, rounds, descent))
     has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c)).any()
     return descent.done | (rounds.number == 0) | is_early | is_outdated | has_run_away
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints import lagrangian, multipliers, rounds
+from jaxcg._constraints import lagrangian, multipliers, rounds, scales
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import resuming
@@ -104,7 +104,7 @@ class ConstrainedRun(Run):
         mu = jnp.where(between, penalty.multipliers, penalty.estimate(c))
         if plan.stopping.gtol is None:  # a gtol was met under the plain estimate
             better = multipliers.estimated(plan, penalty, descent, _NOISIER * own.tolerance)
-            if descent.aux.jacobian is None:
+            if scales.jacobian_at(plan, descent) is None:
                 guess = (better, jnp.sign(better))
                 better = multipliers.fitted(plan, self.rows, descent, guess, (own.size, own.rows))
             mu = jnp.where(state.status == code(Status.CONVERGED), better, mu)

@@ -55,13 +55,15 @@ class Lagrangian:
         weights = jnp.diag(self.is_active.astype(self.multipliers.dtype))
         return lax.map(lambda w: Flattener(x).flatten(self.rows.pull(x, w)[1]), weights)
 
-    def differentiable(self, space: Space, solution: Point, success: Array) -> Point:
+    def differentiable(
+        self, space: Space, solution: Point, success: Array, solver: Any = None
+    ) -> Point:
         """The solution, with `(x, λ)` as its `x`, and with the derivatives of the KKT system."""
         both = (solution.x, self.multipliers)
         g = lax.stop_gradient(self).of_both(both).g
         equation = jax.tree_util.Partial(Lagrangian.of_both, self)
         point = Point(both, solution.fun, g, solution.aux)
-        return implicit.differentiable(equation, _extended(space), point, success, definite=False)
+        return implicit.differentiable(equation, _extended(space), point, success, False, solver)
 
 
 def _extended(space: Any) -> Space:

@@ -17,7 +17,7 @@ from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, dot
 from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._preconditioner import damping
-from jaxcg._preconditioner.preconditioner import Arrival, Learned, Modelled
+from jaxcg._preconditioner.preconditioner import Arrival, Learned, Modelled, to_minimum
 from jaxcg._space.charts import box_of, free_entries, in_tangent_space
 from jaxcg._space.space import Space
 
@@ -123,13 +123,12 @@ class Structured(Modelled):
         return learned._replace(memory=new)
 
     def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:
-        """`WᵀW`, with a BFGS update that makes it take the gradient to the model's minimum."""
         model, layout = learned.memory, Flattener(g)
-        v, gd = layout.flatten(g) / scale, dot(model.slope, model.d)
-        along = jnp.where(gd < 0, model.d / gd, 0)
-        share = dot(along, v)
-        w = xla.times_matrix(xla.times_vector(model.root, v - share * model.slope), model.root)
-        return layout.restore(w - dot(model.slope, w) * along - share * model.d)
+
+        def inverse(v: Array) -> Array:
+            return xla.times_matrix(xla.times_vector(model.root, v), model.root)
+
+        return layout.restore(to_minimum(inverse, model.slope, model.d, layout.flatten(g) / scale))
 
     def forget(self, learned: Learned, wanted: Array) -> Learned:
         factor = jnp.where(wanted, 0, learned.memory.factor)

@@ -80,9 +80,8 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     noisy = own.noisy | ((record.fruitless == 0) & (record.noise > 0))
     has_kink = (blocked | was_kinked) & ~noisy
     failure = jnp.where(has_kink, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
-    failure = jnp.where(
-        stalls.has_vanished(state, tol, is_undefined), code(Status.CONVERGED), failure
-    )
+    has_vanished = stalls.has_vanished(state, tol, is_undefined)
+    failure = jnp.where(has_vanished, stalls.unless_lost(plan, state), failure)
     state = opened(plan, state._replace(check=own._replace(noisy=noisy)))
     ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > _MOST_FRUITLESS)
     return state._replace(status=jnp.where(ends, failure, state.status))

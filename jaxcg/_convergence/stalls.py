@@ -85,9 +85,13 @@ def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> 
 def at_minimum(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
     """The status of a run whose check has found no way down."""
     escaped = has_escaped(plan, state, tol, x, g)
+    return jnp.where(escaped, far_away(state.fun), unless_lost(plan, state))
+
+
+def unless_lost(plan: Plan, state: State) -> Array:
+    """Success, unless the preconditioner knows that rounding may hide a way down."""
     is_lost = plan.preconditioner.is_lost(state.learned)
-    own = jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
-    return jnp.where(escaped, far_away(state.fun), own)
+    return jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
 
 
 def far_away(value: Array) -> Array:

@@ -142,3 +142,28 @@ def preconditioned(
     x = shards.while_loop(goes_on, step, start).best[0]
     residual = vectors.subtract(b, matrix(x))
     return x, wanted & (dot(residual, inverse(residual)) <= eps ** (1 / 2) * first)
+
+
+def refined(matrix: Operator, inverse: Operator, b: Tree, wanted: Array) -> tuple[Tree, Array]:
+    """`solve` by iterative refinement under an approximate `inverse`, for an indefinite matrix.
+
+    The error is `Σ|residual × correction|`, which no choice of units changes.
+    """
+
+    def size(u: Tree, v: Tree) -> Array:
+        return dot(*(vectors.entrywise(jnp.abs, w) for w in (u, v)))
+
+    def step(carry: tuple[Tree, Array, Array, Array]) -> tuple[Tree, Array, Array, Array]:
+        x, error, _, steps = carry
+        residual = vectors.subtract(b, matrix(x))
+        change = inverse(residual)
+        return combine((1, x), (1, change)), size(residual, change), error, steps + 1
+
+    def goes_on(carry: tuple[Tree, Array, Array, Array]) -> Array:
+        _, error, before, steps = carry
+        return wanted & ((steps < 3) | (error < before)) & (steps < _MOST_UNDER_AN_INVERSE)
+
+    zeros = vectors.zeros_like(b)
+    zero = dot(zeros, zeros)
+    x, error, _, _ = shards.while_loop(goes_on, step, (zeros, zero, zero, jnp.int32(0)))
+    return x, wanted & (error <= vectors.epsilon(b) ** 0.5 * size(b, x))

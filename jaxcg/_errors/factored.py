@@ -15,9 +15,9 @@ from jaxcg._errors.covariance import Errors, Spread
 from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
 from jaxcg._sparse import calls
-from jaxcg._sparse.preconditioner import free_or_all
 from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Inverse, columns_of_inverse
+from jaxcg._sparse.solving import free_or_all
 
 
 def errors(

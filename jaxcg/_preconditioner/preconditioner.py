@@ -100,6 +100,18 @@ class Preconditioner:
         """By how much the constraints change from `x` to the minimum of its model, if any."""
         return None
 
+    def jacobian_of_rows(self, learned: Learned) -> Any:
+        """That of the constraints at the best point, if it holds one that a point does not."""
+        return None
+
+    def for_direction(self, learned: Learned, space: Space, x: Tree) -> Space:
+        """The space without the bounds that its next step from `x` is to leave."""
+        return space
+
+    def bend(self, learned: Learned, x: Tree) -> Tree:
+        """The `b` of the present line, if that is a parabola `x + αd + α²b`."""
+        return None
+
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
         """The state at a new best point, before the descent moves there."""
         return learned
@@ -304,3 +316,12 @@ class Modelled(NewtonLike):
     def coloured(self, learned: Learned, z: Array, like: Tree) -> Tree:
         """`Wᵀz`: the step with these coordinates."""
         return Flattener(like).restore(xla.times_matrix(z, learned.memory.root))
+
+
+def to_minimum(inverse: Callable[[Array], Array], g: Array, d: Array, v: Array) -> Array:
+    """`Hv`, after the BFGS update that makes the `inverse` take `−g` to a model's minimum `d`."""
+    gd = dot(g, d)
+    along = jnp.where(gd < 0, d / gd, 0)
+    share = dot(along, v)
+    w = inverse(v - share * g)
+    return w - dot(g, w) * along - share * d

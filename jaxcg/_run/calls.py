@@ -73,6 +73,7 @@ class Call(NamedTuple):
     exact: Task  # the same, with the derivative rules of the user's functions
     fit: Fit | None
     is_fixed: Tree  # the entries that `fixed_at` has still to hold; or None
+    is_default: bool  # whether the user has named neither a method nor a preconditioner
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and in the structure of the start."""
@@ -189,9 +190,11 @@ def prepare(
         wish = dataclasses.replace(wish, columns=fit.columns)
     earlier = learned_in(start)
     if wish.learned == "sparse" or (earlier and hasattr(earlier.memory, "pattern")):
-        _check_for_sparse(wish, x, space, rows is not None)
+        _check_for_sparse(wish, x, space)
         mapped = sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args))
-        wish = dataclasses.replace(wish, products=products.traced(plain, fit, x, mapped))
+        wish = dataclasses.replace(
+            wish, products=products.traced(plain, fit, x, rows and rows[1], mapped)
+        )
     task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     factor = dataclasses.replace(_PLAIN, products=wish.products)
@@ -200,13 +203,14 @@ def prepare(
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    call = Call(task, start, static, exact, fit, is_fixed)
+    call = Call(
+        task, start, static, exact, fit, is_fixed, wish.method is None and preconditioner is None
+    )
     return call.fixed_at(x) if is_single else call
 
 
-def _check_for_sparse(wish: Request, x: Tree, space: Space, has_rows: bool) -> None:
+def _check_for_sparse(wish: Request, x: Tree, space: Space) -> None:
     causes = {
-        "constraints": has_rows,
         "manifolds": space.curved_leaves(),
         "sharded unknowns": may_be_sharded(x),
         "a symbolic shape": jax.export.is_symbolic_dim(vectors.dimension(x)),

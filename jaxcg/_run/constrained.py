@@ -16,7 +16,8 @@ from jaxcg._descent.records import Plan
 from jaxcg._errors.derivatives import Solution
 from jaxcg._problem.objective import Point
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, moved
+from jaxcg._run.tasks import Task, moved, without_derivatives
+from jaxcg._sparse import solving
 
 
 @jax.tree_util.register_dataclass
@@ -35,9 +36,12 @@ class ConstrainedTask(Task):
 
     def with_derivatives(self, result: Result) -> Result:
         point = Point(vectors.widen(result.x), result.fun, None, result.aux)
-        point = self._lagrangian(result).differentiable(
-            self.space.cast_for(result.x), point, result.success
-        )
+        whole, space, solver = self._lagrangian(result), self.space.cast_for(result.x), None
+        if (products := self.request.products) is not None:
+            products, box, fixed, x = without_derivatives((products, space, whole, point.x))
+            rows = (fixed.multipliers, fixed.is_active)
+            solver = jax.tree_util.Partial(solving.solve, products, box, (x, fixed(x).g), rows)
+        point = whole.differentiable(space, point, result.success, solver)
         result = dataclasses.replace(result, multipliers=self.rows.shapes.split(point.x[1]))
         return moved(result, point._replace(x=point.x[0]))
 

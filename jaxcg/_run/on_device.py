@@ -29,14 +29,12 @@ def drive(
 
 def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
     # The state is joined once for many passes, so that pays for longer leaves too.
-    plan = run.plan
+    plan, descent = run.plan, run.descent(state)
     bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
-    if not isinstance(state, State):
-        return _loop(run, objective, state, *leg)
-    own = plan.preconditioner.opened(
-        state.learned, plan.space, state.x, (run, objective, state, leg)
-    )
-    if bundler is None or own is not plan.preconditioner:  # that knows the unknowns in their order
+    inputs = (run, objective, state, leg)
+    own = plan.preconditioner.opened(descent.learned, plan.space, descent.x, inputs)
+    # A preconditioner that has been opened knows the unknowns in their order.
+    if bundler is None or state is not descent or own is not plan.preconditioner:
         run = dataclasses.replace(run, plan=dataclasses.replace(plan, preconditioner=own))
         return own.closed(_loop(run, objective, state, *leg))
     run = dataclasses.replace(run, plan=plan.on_bundles(bundler, state.x))

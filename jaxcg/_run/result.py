@@ -98,7 +98,7 @@ class Result:
         run = (
             self.fun.dtype == np.float64,
             has_memory,
-            is_large and self.metric != "sparse" and self.violation is None,
+            is_large and self.metric != "sparse",
         )
         if np.ndim(self.status) == 0:
             cause = self._undefined() or message(Status(codes[0]), *run)

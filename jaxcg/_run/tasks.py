@@ -25,7 +25,7 @@ from jaxcg._run.choice import Request
 from jaxcg._run.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space
-from jaxcg._sparse.preconditioner import Sparse
+from jaxcg._sparse import solving
 
 
 @jax.tree_util.register_dataclass
@@ -108,8 +108,8 @@ class Task:
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
         solver = None
         if (products := self.request.products) is not None:
-            parts = without_derivatives((Sparse(products=products), space, x, optax.tree.conj(g)))
-            solver = jax.tree_util.Partial(Sparse.solve_at, *parts)
+            parts = without_derivatives((products, space, (x, optax.tree.conj(g)), None))
+            solver = jax.tree_util.Partial(solving.solve, *parts)
         point = implicit.differentiable(self.objective, space, point, result.success, solver=solver)
         return moved(result, point)
 

@@ -10,6 +10,7 @@ from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
+from jaxcg._constraints.records import ConstrainedState
 from jaxcg._convergence import resuming
 from jaxcg._descent.records import State
 from jaxcg._run import tasks
@@ -20,7 +21,7 @@ from jaxcg._run.tasks import Task
 from jaxcg._space.space import Space
 from jaxcg._sparse import calls, products
 from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Kind, Request
+from jaxcg._sparse.requests import Kind, Request, nothing
 from jaxcg._tracing import cache
 
 # It looks for the pattern after so many evaluations, which is about what that costs.
@@ -32,8 +33,8 @@ _FEWEST_UNKNOWNS = 200
 def paused(call: Call) -> Call | None:
     """The call that stops where the run may turn; None if it never does."""
     task, wish, x = call.task, call.task.request, tasks.point_of(call.start)
-    is_open = (wish.method, wish.given, wish.learned, wish.columns, wish.products) == (None,) * 5
-    if not is_open or type(task) is not Task or task.space.curved_leaves():
+    is_open = call.is_default and (wish.columns, wish.rows, wish.products) == (None,) * 3
+    if not is_open or task.space.curved_leaves():
         return None
     if cache.is_staging() or not is_plain_call(task, call.start):
         return None
@@ -62,15 +63,19 @@ def turned(call: Call, state: State) -> tuple[Task, State]:
 def _searched(call: Call, state: State) -> tuple[Products, int] | None:
     x = vectors.widen(state.x)
     try:
-        traced = products.traced(call.exact.objective, call.fit, state.x)
+        traced = products.traced(
+            call.exact.objective, call.fit, state.x, getattr(call.exact, "rows", None)
+        )
     except (NotImplementedError, TypeError, ValueError):  # f has no second derivatives
         return None
     host, flat = calls.host(), np.asarray(Flattener(x).flatten(x), float)
     workspace = host.Workspace(traced.shape)
     with np.errstate(all="ignore"):
-        asked = workspace.begin(host.matrices.searched(traced.shape, flat))
+        asked = workspace.begin(
+            host.matrices.searched(traced.shape, nothing(traced.shape)._replace(x=flat))
+        )
         while asked.kind != Kind.NONE:
-            asked = Request(np.int32(asked.kind), *(v.astype(traced.dtype) for v in asked[1:]))
+            asked = Request(np.int32(asked.kind), *(np.asarray(v, traced.dtype) for v in asked[1:]))
             images = cache.call_compiled(_products, traced, call.task.space, state.x, asked)
             asked = workspace.answered(np.asarray(images, float))
     return workspace.outcome and (traced, workspace.outcome[0])
@@ -80,11 +85,15 @@ def _products(traced: Products, space: Space, like: Tree, asked: Request) -> Any
     return traced.within(space.cast_for(like), like)(asked)
 
 
-def _carried_over(task: Task, state: State, key: Any) -> State:
+def _carried_over(task: Task, state: Any, key: Any) -> Any:
     """The state whose next pass evaluates its best point again, and factors there."""
     run = task.run_from(state.x)
     blank = task.blank(run, state)
-    learned = blank.learned._replace(memory=blank.learned.memory._replace(pattern=key))
+    learned = run.descent(blank).learned
+    learned = learned._replace(memory=learned.memory._replace(pattern=key))
+    if isinstance(state, ConstrainedState):  # its rounds so far have had other scales
+        kept = {"nit": state.nit, "nfev": state.nfev, "history": state.history}
+        return blank._replace(descent=blank.descent._replace(learned=learned), **kept)
     line = blank.line._replace(scale=state.line.scale, f=state.line.f, f0=state.line.f)
     state = state._replace(line=line, learned=learned, status=jnp.full_like(state.status, RUNNING))
     return resuming.from_best_point(state)

@@ -1,6 +1,8 @@
 """The device's calls to the workspace of its run. SciPy and qdldl are imported by the first."""
 
 import importlib
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -73,35 +75,54 @@ def asked(handle: Any, method: str, like: Any, *arguments: Any) -> Any:
 
 
 def _call(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """Doubles travel as pairs of words. XLA's thread would cut them, if x64 is on only in ours."""
-    types = [(v.shape, v.dtype) for v in jax.tree.leaves(like)]
+    """`function(*arguments)` on the host, with an output `like` this.
+
+    Each way it is one array of words. JAX spends long on each array of a callback, and XLA's thread
+    would cut doubles, if x64 is on only in ours.
+    """
     inputs, layout = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-    dtypes = [v.dtype for v in inputs]
     structure: Any = jax.tree.structure(like)
-
-    def on_host(*words: Any) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            output = function(*jax.tree.unflatten(layout, map(_received, words, dtypes)))
-            leaves = [
-                np.array(v, t)
-                for v, (_, t) in zip(structure.flatten_up_to(output), types, strict=True)
-            ]
-        return [v[..., None].view(np.uint32) if v.dtype == np.float64 else v for v in leaves]
-
-    def as_words(v: Array) -> Array:
-        return lax.bitcast_convert_type(v, np.uint32) if v.dtype == np.float64 else v
-
-    shapes = [jax.eval_shape(as_words, jax.ShapeDtypeStruct(*kind)) for kind in types]
-    words = jax.pure_callback(on_host, shapes, *map(as_words, inputs), vmap_method="sequential")
-    leaves = (
-        lax.bitcast_convert_type(v, t) if t == np.float64 else v
-        for v, (_, t) in zip(words, types, strict=True)
+    given, wanted = (
+        [_Part(v.shape, v.dtype) for v in own] for own in (inputs, jax.tree.leaves(like))
     )
-    return jax.tree.unflatten(structure, leaves)
+
+    def on_host(words: Any) -> np.ndarray:
+        parts = zip(given, _split(np.asarray(words), given), strict=True)
+        with np.errstate(all="ignore"):
+            output = function(*jax.tree.unflatten(layout, (p.for_host(v) for p, v in parts)))
+            leaves = zip(wanted, structure.flatten_up_to(output), strict=True)
+            return np.concatenate(
+                [np.asarray(v, p.carrier).ravel().view(np.uint32) for p, v in leaves]
+            )
+
+    words = [
+        lax.bitcast_convert_type(v.astype(p.carrier), np.uint32).ravel()
+        for p, v in zip(given, inputs, strict=True)
+    ]
+    output = jax.ShapeDtypeStruct((sum(p.length for p in wanted),), np.uint32)
+    output = jax.pure_callback(on_host, output, jnp.concatenate(words), vmap_method="sequential")
+    parts = zip(wanted, _split(output, wanted), strict=True)
+    return jax.tree.unflatten(structure, (p.for_device(v) for p, v in parts))
 
 
-def _received(words: Any, dtype: Any) -> Any:
-    """The host works in doubles, and with Python's scalars."""
-    v = np.asarray(words).view(dtype)[..., 0] if dtype == np.float64 else np.asarray(words)
-    v = v.astype(float) if v.dtype.kind == "f" else v
-    return v if v.ndim else v.item()
+class _Part:
+    """An array among the words."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.carrier = self.dtype if self.dtype.kind == "f" else np.dtype(np.int32)
+        self.length = math.prod(shape) * self.carrier.itemsize // 4
+
+    def for_host(self, words: np.ndarray) -> Any:
+        """The host works in doubles, and with Python's scalars."""
+        v = words.view(self.carrier).astype(float if self.dtype.kind == "f" else self.dtype)
+        return v.reshape(self.shape) if self.shape else v.item()
+
+    def for_device(self, words: Array) -> Array:
+        pairs = words.reshape(self.shape + (2,) * (self.carrier.itemsize == 8))
+        return lax.bitcast_convert_type(pairs, self.carrier).astype(self.dtype)
+
+
+def _split(words: Any, parts: list[_Part]) -> list[Any]:
+    ends = itertools.accumulate((p.length for p in parts), initial=0)
+    return [words[a:b] for a, b in itertools.pairwise(ends)]

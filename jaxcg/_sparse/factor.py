@@ -13,8 +13,8 @@ import scipy.sparse.csgraph
 
 from jaxcg._sparse.pattern import NotSparse
 
-# The damping grows by this factor until the matrix is definite, and from at least the second.
-_GROWTH, _FIRST_DAMPING = 10, 1e-10
+# Until the matrix is definite, the damping grows by rising powers of this, from the second.
+_GROWTH, _FIRST_DAMPING = 3, 1e-13
 # A pivot of this size takes its row and its column out of the scaled matrix.
 _VAST = 1e40
 # A factor may take so many operations, which is some tens of seconds.
@@ -26,23 +26,40 @@ _TELLING = 3e8
 
 
 class System:
-    """It is scaled to a unit diagonal under the `weights`. Only its diagonal changes after that."""
+    """It is scaled to a unit diagonal under the `weights`. Only its diagonal changes after that.
+
+    Both matrices are in CSR form.
+    """
 
     def __init__(self, matrix: Any, border: Any, weights: np.ndarray) -> None:
-        self.matrix, self.border, self.weights = matrix, border, weights
-        squares, (k, n) = border * border, border.shape
-        diagonal = np.abs(matrix.diagonal()) + weights @ squares
+        (k, n), a, b = border.shape, matrix, border
+        self.matrix, self.border, self.weights, self.transposed = a, b, weights, b.T
+        self.squares = scipy.sparse.csr_array((b.data**2, b.indices, b.indptr), b.shape)
+        diagonal = np.abs(a.diagonal()) + np.bincount(b.indices, weights[_rows(b)] * b.data**2, n)
         self.diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1)
-        norms = squares @ (1 / self.diagonal)
-        self.scales = 1 / np.sqrt(np.r_[self.diagonal, np.where(norms > 0, norms, 1)])
+        norms = self.squares @ (1 / self.diagonal)
+        self.scales = 1 / np.sqrt(np.concatenate([self.diagonal, np.where(norms > 0, norms, 1)]))
 
-        a, b, all_ = scipy.sparse.triu(matrix, format="coo"), border.tocoo(), np.arange(n + k)
-        rows, columns = np.r_[a.row, b.col, all_], np.r_[a.col, n + b.row, all_]
-        values = np.r_[a.data, b.data, 0 * all_] * self.scales[rows] * self.scales[columns]
-        self.upper = scipy.sparse.csc_matrix((values, (rows, columns)), (n + k, n + k))
-        self.own = self.upper.diagonal()
+        # The rows of the lower triangle are the columns of the upper. Each ends in its diagonal.
+        rows = _rows(a)
+        is_below = a.indices < rows
+        rows = np.concatenate([rows[is_below], n + _rows(b)])
+        columns = np.concatenate([a.indices[is_below], b.indices])
+        values = (
+            np.concatenate([a.data[is_below], b.data]) * self.scales[rows] * self.scales[columns]
+        )
+        ends = np.cumsum(np.bincount(rows, minlength=n + k))
+        all_ = np.arange(n + k)
+        parts = (
+            np.insert(values, ends, 0),
+            np.insert(columns, ends, all_),
+            np.r_[0, ends + all_ + 1],
+        )
+        self.upper = scipy.sparse.csc_matrix(parts, (n + k, n + k))
+        self.upper.sort_indices()
+        self.own = np.concatenate([a.diagonal() / self.diagonal, np.zeros(k)])
         self.solver: Any = None
-        self.is_free = np.ones(n, bool)
+        self.is_free, self.is_factored = np.ones(n, bool), False
 
     def take_analysis(self, other: "System") -> None:
         """Take over the ordering of one that is no longer needed, if it has the same entries."""
@@ -55,8 +72,8 @@ class System:
 
         An infinite entry there leaves its unknown out.
         """
-        self.is_free = added < np.inf
-        pivots = np.clip(self.scales**2 * np.r_[added, -1 / weights], -_VAST, _VAST)
+        self.is_free, self.is_factored = added < np.inf, True
+        pivots = np.clip(self.scales**2 * np.concatenate([added, -1 / weights]), -_VAST, _VAST)
         self.upper.data[self.upper.indptr[1:] - 1] = self.own + pivots
         try:
             if self.solver is None:
@@ -70,21 +87,27 @@ class System:
 
     def damped(self, is_free: np.ndarray, damping: float) -> float:
         """Factor it among these unknowns, under this damping or as much more as it needs."""
+        failures = 0
         while not self.factor(np.where(is_free, damping * self.diagonal, np.inf), self.weights):
-            damping = raised(damping)
+            damping = raised(damping, failures := failures + 1)
         return damping
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """`(A + BᵀWB)⁻¹g`, as it was last factored."""
-        right = self.scales * np.r_[np.where(self.is_free, g, 0), np.zeros(len(self.weights))]
+        right = self.scales * np.concatenate([np.where(self.is_free, g, 0), 0 * self.weights])
         return np.where(self.is_free, (self.scales * self.solver.solve(right))[: len(g)], 0)
 
 
-def raised(damping: float) -> float:
-    """The next to try, after one that has been too small."""
+def _rows(matrix: Any) -> np.ndarray:
+    """That of each entry of a matrix in CSR form."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def raised(damping: float, failures: int) -> float:
+    """The next to try, after so many have been too small."""
     if not damping < _VAST:
         raise NotSparse
-    return max(_GROWTH * damping, _FIRST_DAMPING)
+    return max(_GROWTH ** min(failures, 3) * damping, _FIRST_DAMPING)
 
 
 def check_fill(upper: Any) -> None:

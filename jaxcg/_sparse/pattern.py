@@ -34,9 +34,10 @@ class Pattern(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     colours: np.ndarray  # of each entry, in rising order: the number of the product that shows it
-    seeds: Any  # the vector of each product, as a row. Its columns share no short row.
-    counts: np.ndarray  # 2 if an entry stands for its mirror image in a long row too; else 1
+    seeds: tuple[np.ndarray, np.ndarray]  # the colours and the columns of the ones in those vectors
     long: np.ndarray  # the rows that are left out
+    form: Any  # a CSR matrix with the entries
+    gather: Any  # the linear map from what the products show to its data
 
 
 def of_symmetric(n: int) -> Asking:
@@ -48,40 +49,59 @@ def of_symmetric(n: int) -> Asking:
         rows, columns, left = yield from _short_rows(n, left, left, longest, rng)
         if len(left) > _DENSE * n:
             raise NotSparse
-        layers.append((rows, columns, 1 + np.isin(columns, left)))
-    return _coloured(layers, left, (n, n))
+        layers.append((rows, columns, np.where(np.isin(columns, left), 1, 0.5)))
+    return _coloured(layers, left, (n, n), is_symmetric=True)
 
 
 def of_rectangular(m: int, n: int) -> Asking:
     """That of a matrix of this shape. Each long row takes a product with the transpose."""
     rng = np.random.default_rng(0)
     rows, columns, long = yield from _short_rows(n, np.arange(m), np.arange(n), _LONG, rng)
-    return _coloured([(rows, columns, np.ones_like(rows))], long, (m, n))
+    return _coloured([(rows, columns, np.ones(len(rows)))], long, (m, n), is_symmetric=False)
 
 
-def assembled(pattern: Pattern, m: int, batch: int, test: np.ndarray) -> Asking:
+def assembled(pattern: Pattern, batch: int, test: np.ndarray) -> Asking:
     """The short rows of the matrix, and its product with a `test` vector, a `batch` at a time."""
-    rows, columns, colours, seeds, counts, _ = pattern
-    values = np.zeros(len(rows))
-    for first in range(0, seeds.shape[0] + 1, batch):
-        vectors = np.vstack([seeds[first : first + batch].toarray(), test])[:batch]
-        images, part = (yield vectors), slice(*np.searchsorted(colours, [first, first + batch]))
+    rows, _, colours, seeds, _, form, gather = pattern
+    values, count = np.zeros(len(rows)), colours[-1] + 1 if len(rows) else 0
+    for first in range(0, count + 1, batch):
+        vectors, ends = np.zeros((min(batch, count + 1 - first), len(test))), (first, first + batch)
+        ones, part = (slice(*np.searchsorted(v, ends)) for v in (seeds[0], colours))
+        vectors[seeds[0][ones] - first, seeds[1][ones]] = 1
+        vectors[count - first :] = test
+        images = yield vectors
         values[part] = images[colours[part] - first, rows[part]]
-    values = np.nan_to_num(values * counts, posinf=0, neginf=0)
-    return scipy.sparse.csr_array((values, (rows, columns)), (m, len(test))), images[-1, :m]
+    data = gather @ np.where(np.isfinite(values), values, 0)
+    matrix = scipy.sparse.csr_array((data, form.indices, form.indptr), form.shape)
+    return matrix, images[-1, : form.shape[0]]
 
 
-def _coloured(layers: list[Any], long: np.ndarray, shape: tuple[int, int]) -> Pattern:
-    colours, first = [], 0
-    for rows, columns, _ in layers:
-        colours.append(first + _colours(rows, columns, shape)[columns])
-        first = int(colours[-1].max(initial=first - 1)) + 1
+def pruned(pattern: Pattern, matrix: Any) -> Pattern:
+    """Without the entries that are 0 in this matrix. Some pass each test by chance."""
+    form = matrix.copy()
+    form.eliminate_zeros()
+    return pattern._replace(form=form, gather=pattern.gather[matrix.data != 0])
+
+
+def _coloured(
+    layers: list[Any], long: np.ndarray, shape: tuple[int, int], is_symmetric: bool
+) -> Pattern:
+    """A layer is `(rows, columns, shares)`. An entry's share goes to its mirror image too."""
+    parts, first = [], 0
+    for rows, columns, shares in layers:
+        parts.append((rows, columns, shares, first + _colours(rows, columns, shape)[columns]))
+        first = int(parts[-1][-1].max(initial=first - 1)) + 1
     if first + len(long) > _MOST_PRODUCTS:
         raise NotSparse
-    rows, columns, counts, own = (np.concatenate(v) for v in (*zip(*layers, strict=True), colours))
-    seeds = scipy.sparse.csr_array((np.ones(len(own), bool), (own, columns)), (first, shape[1]))
-    order = np.argsort(own, kind="stable")
-    return Pattern(rows[order], columns[order], own[order], seeds, counts[order], long)
+    order = np.argsort(np.concatenate([part[-1] for part in parts]), kind="stable")
+    rows, columns, shares, colours = (np.concatenate(v)[order] for v in zip(*parts, strict=True))
+    seeds = np.divmod(np.unique(colours * shape[1] + columns), shape[1])
+    keys = [rows * shape[1] + columns, columns * shape[1] + rows][: 1 + is_symmetric]
+    entries, places = np.unique(np.concatenate(keys), return_inverse=True)
+    sources = np.tile(shares, len(keys)), (places, np.tile(np.arange(len(rows)), len(keys)))
+    form = scipy.sparse.csr_array((np.ones(len(entries)), np.divmod(entries, shape[1])), shape)
+    gather = scipy.sparse.csr_array(sources, (len(entries), len(rows)))
+    return Pattern(rows, columns, colours, seeds, long, form, gather)
 
 
 def _short_rows(n: int, among: np.ndarray, unknowns: np.ndarray, longest: int, rng: Any) -> Asking:

@@ -16,22 +16,24 @@ class Kind(enum.IntEnum):
     """Of a product."""
 
     NONE = 0
-    HESSIAN = 1  # Hv, for each of the vectors
+    HESSIAN = 1  # Hv for each of the vectors, for the Lagrangian whose multipliers are the covector
     PUSH = 2  # Jv, for each
     PULL = 3  # Jᵀu, for the covector
+    ROWS = 4  # no product, but the values of the constraints
 
 
 class Shape(NamedTuple):
-    """Of a problem. A fit has a Jacobian in place of a Hessian."""
+    """Of a problem. A fit has a Jacobian in place of the Hessian of `f`."""
 
     n: int
     residuals: int
+    rows: int  # of the constraints
     kinds: tuple[Kind, ...]  # that the device can make
 
     @property
     def m(self) -> int:
-        """The rows of the Jacobian."""
-        return self.residuals
+        """The rows of the Jacobian: first the residuals, and then the constraints."""
+        return self.residuals + self.rows
 
 
 class Request(NamedTuple):
@@ -41,6 +43,7 @@ class Request(NamedTuple):
     x: Any
     vectors: Any
     covector: Any
+    of_f: Any = 1.0  # its weight in the Lagrangian
 
     def padded(self, shape: Shape) -> "Request":
         """With the shapes that the device takes."""
@@ -56,6 +59,45 @@ Asking = Generator[Request, np.ndarray, Any]
 def nothing(shape: Shape) -> Request:
     """The request that follows the last."""
     return Request(Kind.NONE, np.zeros(shape.n), np.zeros((1, shape.n)), np.zeros(shape.m))
+
+
+class GivenRows(NamedTuple):
+    """The penalty of the constraints, as a function of their change, and its round's scales."""
+
+    lower: Any
+    upper: Any
+    c: Any
+    shifts: Any  # λ/ρ
+    weights: Any  # ρ
+    multipliers: Any  # for the Hessian
+    size: Any  # of each unknown
+    scale: Any  # of f; 0 before there are scales
+
+
+class Given(NamedTuple):
+    """All that a model is made from. So a stored state can have it made again."""
+
+    x: Any
+    slope: Any  # the gradient
+    low: Any  # with `high`: the limits of a step
+    high: Any
+    sides: Any  # a guess at those of the `Step`
+    damping: Any
+    noise: Any
+    of_f: Any
+    rows: GivenRows | None
+
+
+class Step(NamedTuple):
+    """Towards the minimum of a model. With constraints, the path is `x + αd + α²·bend`."""
+
+    damping: Any
+    d: Any
+    share: Any  # of the whole way, that d goes
+    sides: Any  # for each unknown and each row: −1 on its lower limit, 1 on its upper one, or 0
+    is_lost: Any  # whether rounding may hide a way down
+    bend: Any = None
+    change: Any = None  # of the linearised constraints, over the whole way
 
 
 class Inverse(NamedTuple):

@@ -4,11 +4,12 @@ import itertools
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from jaxcg._sparse import inverse, matrices
-from jaxcg._sparse.factor import System
+from jaxcg._sparse import inverse, kkt, matrices
 from jaxcg._sparse.pattern import NotSparse
-from jaxcg._sparse.requests import Asking, Request, Shape, nothing
+from jaxcg._sparse.requests import Asking, Given, Request, Shape, Step, nothing
+from jaxcg._sparse.step import Model
 
 # A run searches for its pattern at most so many times. After that it makes do.
 _MOST_SEARCHES = 8
@@ -23,7 +24,8 @@ class Workspace:
     def __init__(self, shape: Shape) -> None:
         self.shape, self.searches = shape, 0
         self.patterns: dict[int, matrices.Patterns] = {}
-        self.factors: dict[int, System] = {}
+        self.models: dict[int, Model] = {}
+        self.at_solution: kkt.Inverse | None = None
         self.asking: Any = None
         self.outcome: Any = None
 
@@ -44,39 +46,81 @@ class Workspace:
         self.asking = None
         return nothing(self.shape).padded(self.shape)
 
-    def renew(
-        self, x: np.ndarray, is_free: np.ndarray, damping: float, key: int, number: int
-    ) -> Asking:
-        """Make the factor of this `number`. Give the key of its pattern, and its damping."""
-        key, local = yield from self._matrices(x, key)
-        return key, self._kept(number, local.system()).damped(is_free, damping)
+    def renew(self, given: Given, least_damping: float, key: int, number: int) -> Asking:
+        """Make the model of this `number`. Give the key of its pattern, and its `Step`."""
+        at, rows = nothing(self.shape)._replace(x=given.x, of_f=given.of_f), given.rows
+        if rows is not None:
+            at = at._replace(covector=np.r_[np.zeros(self.shape.residuals), rows.multipliers])
+        key, local = yield from self._matrices(at, key)
+        model = self._kept(number, Model(local, given))
+        if rows is not None and rows.scale == 0:  # only its Jacobian is wanted, for the scales
+            return key, Step(given.damping, 0 * at.x, 1.0, given.sides, False, 0 * at.x, 0 * rows.c)
+        return key, (yield from model.step(at, least_damping))
 
     def errors(self, x: np.ndarray, is_free: np.ndarray, damping: float) -> Asking:
         """The `inverse.Inverse` at a solution, and which residuals depend on the unknowns."""
-        _, local = yield from self._matrices(x, 0)
+        _, local = yield from self._matrices(nothing(self.shape)._replace(x=x), 0)
         return inverse.of(local.system(), is_free, damping), abs(local.jacobian) @ is_free > 0
 
     def solve(self, number: int, g: np.ndarray) -> np.ndarray:
         """`H⁻¹g` under the factor of this number; or `g`, if there is none."""
-        return self.factors[number].solve(g) if number in self.factors else g
+        model = self.models.get(number)
+        return model.system.solve(g) if model and model.system.is_factored else g
 
-    def _kept(self, number: int, system: System) -> System:
-        """The last factor stays, since under `vmap` a member may drop this one."""
-        for old in [k for k in self.factors if k != number - 1]:
-            system.take_analysis(self.factors.pop(old))
-        self.factors[number] = system
-        return system
+    def factor_solution(
+        self, x: np.ndarray, is_free: np.ndarray, rows: Any, damping: float
+    ) -> Asking:
+        """Prepare for `solve_at_solution`. The `rows` are `(multipliers, which are active)`."""
+        multipliers, is_active = rows or (np.zeros(0), np.zeros(0, bool))
+        at = nothing(self.shape)._replace(
+            x=x, covector=np.r_[np.zeros(self.shape.residuals), multipliers]
+        )
+        self.at_solution = kkt.Inverse(
+            (yield from self._matrices(at, 0))[1], is_free, is_active, damping
+        )
+        return 1.0
 
-    def _matrices(self, x: np.ndarray, key: int) -> Asking:
-        at = nothing(self.shape)._replace(x=x)
+    def solve_at_solution(self, b: np.ndarray, c: np.ndarray | None) -> Any:
+        """As `kkt.Inverse` does."""
+        return self.at_solution.solve(b, c) if self.at_solution else (b, c)
+
+    def sums(self, number: int, *moves: np.ndarray) -> Any:
+        """The sum of each constraint's terms, over each of these moves."""
+        magnitudes = self._magnitudes(number)
+        return tuple(magnitudes @ v for v in moves)
+
+    def reach(self, number: int, totals: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """For each unknown, the least move above its `floor` that changes a row by its total."""
+        own, least = self._magnitudes(number).tocoo(), np.full(self.shape.n, np.inf)
+        reach = totals[own.row] / own.data
+        np.minimum.at(least, own.col, np.where(reach > floor[own.col], reach, np.inf))
+        return least
+
+    def _magnitudes(self, number: int) -> Any:
+        if number not in self.models:
+            return scipy.sparse.csr_array((self.shape.rows, self.shape.n))
+        own = abs(self.models[number].local.jacobian[self.shape.residuals :])
+        # A derivative that is 0 on a bound is not quite 0 just inside, where it has been taken.
+        largest = np.repeat(own.max(axis=1).toarray().ravel(), np.diff(own.indptr))
+        own.data[own.data < np.finfo(float).eps * largest] = 0
+        return own
+
+    def _kept(self, number: int, model: Model) -> Model:
+        """The last model stays, since under `vmap` a member may drop this one."""
+        for old in [k for k in self.models if k != number - 1]:
+            model.system.take_analysis(self.models.pop(old).system)
+        self.models[number] = model
+        return model
+
+    def _matrices(self, at: Request, key: int) -> Asking:
         if patterns := self.patterns.get(key) or matrices.kept(key):
             self.patterns[key] = patterns
             local = yield from matrices.assembled(self.shape, patterns, at)
             if local.is_whole or self.searches >= _MOST_SEARCHES:
                 return key, local
         self.searches += 1
-        key, self.patterns[key] = yield from matrices.searched(self.shape, x)
-        return key, (yield from matrices.assembled(self.shape, self.patterns[key], at))
+        key, self.patterns[key], local = yield from matrices.searched(self.shape, at)
+        return key, local
 
 
 def new_handle(shape: Shape) -> int:

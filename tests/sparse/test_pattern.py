@@ -32,8 +32,8 @@ def scattered(n, links, shared=0):
 def test_matrix_is_recovered_exactly_from_few_products(n, links, shared):
     matrix = scattered(n, links, shared)
     own, count = answered(pattern.of_symmetric(n), matrix)
-    (half, _), _ = answered(pattern.assembled(own, n, 8, np.ones(n)), matrix)
-    assert abs((half + half.T) / 2 - matrix).max() < 1e-12 and count < 700
+    (found, _), _ = answered(pattern.assembled(own, 8, np.ones(n)), matrix)
+    assert abs(found - matrix).max() < 1e-12 and count < 700
 
 
 def test_jacobian_of_cameras_and_points_takes_a_product_for_each_entry_of_a_row():
@@ -42,7 +42,7 @@ def test_jacobian_of_cameras_and_points_takes_a_product_for_each_entry_of_a_row(
     entries = np.repeat(np.arange(20_000), 9), columns.ravel()
     matrix = scipy.sparse.csr_array((R(2).normal(size=columns.size), entries), (20_000, 12_300))
     own, _ = answered(pattern.of_rectangular(*matrix.shape), matrix)
-    (found, _), count = answered(pattern.assembled(own, 20_000, 8, np.ones(12_300)), matrix)
+    (found, _), count = answered(pattern.assembled(own, 8, np.ones(12_300)), matrix)
     assert abs(found - matrix).max() < 1e-12 and count < 30
 
 
@@ -56,7 +56,7 @@ def test_dense_matrix_and_vast_fill_are_refused():
 def test_indefinite_matrix_is_damped_and_held_unknowns_are_left_out():
     matrix, is_free, g = scattered(50, 100), np.arange(50) > 4, R(3).normal(size=50)
     border, weights = R(4).normal(size=(2, 50)), np.array([0.5, 3.0])
-    own = factor.System(matrix, scipy.sparse.csr_array(border), weights)
+    own = factor.System(matrix.tocsr(), scipy.sparse.csr_array(border), weights)
     damping, part = own.damped(is_free, 1e-15), (matrix + border.T * weights[None] @ border)[5:, 5:]
     damped = part + damping * np.diag(own.diagonal[5:])
     assert np.linalg.eigvalsh(damped).min() > 0 > np.linalg.eigvalsh(part).min()
@@ -66,7 +66,7 @@ def test_indefinite_matrix_is_damped_and_held_unknowns_are_left_out():
 def test_inverse_against_a_dense_one():
     root, border = scattered(200, 150), R(4).normal(size=(1, 200))
     matrix = root @ root + scipy.sparse.eye_array(200)
-    system = factor.System(matrix, scipy.sparse.csr_array(border), np.ones(1))
+    system = factor.System(matrix.tocsr(), scipy.sparse.csr_array(border), np.ones(1))
     own, truth = (
         inverse.of(system, np.ones(200, bool), 1e-15),
         np.linalg.inv(matrix + border.T @ border),

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import sparse_jobs
 from scipy import optimize
 
 import jaxcg
@@ -97,7 +98,6 @@ def test_slow_default_run_turns_to_it_and_a_dense_one_goes_on():
     "options",
     [
         {"manifold": Sphere()},
-        {"constraints": jaxcg.Constraint(jnp.sum, upper=1)},
         {"method": "lcg"},
     ],
 )
@@ -132,3 +132,14 @@ def test_long_row_of_a_fit_does_not_fill_the_factor():
     fit = jaxcg.least_squares(residuals, np.ones(100 * N), preconditioner="sparse")
     assert fit.success and fit.nfev < 30
     np.testing.assert_allclose(fit.x, np.tile(Y - Y.mean(), 100), atol=1e-8)
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+def test_float32_finds_a_pattern_in_mixed_units_and_knows_what_it_cannot_resolve():
+    _, residuals, start, _ = sparse_jobs.spectra(300)
+    fit = jaxcg.least_squares(residuals, start, preconditioner="sparse")
+    assert fit.success and abs(fit.x["width"] - 0.3) < 1e-4 and fit.fun < 300 * 12
+    _, f, start, options = sparse_jobs.truss()
+    result = jaxcg.solve(f, start, preconditioner="sparse", **options)
+    assert not result.success or result.fun < -4e-5

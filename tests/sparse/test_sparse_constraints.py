@@ -1,0 +1,121 @@
+"""Constraints under the sparse factor, against closed forms and published minima."""
+
+import pickle
+
+import chex
+import control
+import control_jobs
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxcg
+from jaxcg import Constraint, Status
+from jaxcg._sparse import workspace
+
+N = 1000
+Y = np.linspace(-1, 1, N) + 0.3 * np.random.default_rng(0).normal(size=N)
+
+
+def monotone(x0, y=Y, **options):
+    options = {"constraints": Constraint(jnp.diff, lower=0), "preconditioner": "sparse"} | options
+    return jaxcg.solve(lambda x, y: jnp.sum((x - y) ** 2) / 2, x0, args=(y,), **options)
+
+
+def pooled(y):
+    return optimize.isotonic_regression(y).x
+
+
+def test_monotone_regression_and_its_multipliers_from_any_start():
+    truth = np.clip(pooled(Y), -0.8, None)
+    result = monotone(np.zeros(N), bounds=(-0.8, None))
+    assert result.success and result.metric == "sparse" and result.nfev < 60
+    assert result.x[0] == -0.8
+    np.testing.assert_allclose(
+        result.multipliers[-800:], -np.cumsum((truth - Y)[::-1])[::-1][-800:], atol=1e-6
+    )
+    for start in (result.x, 1e-12 * Y, 1e6 * Y):
+        again = monotone(start, bounds=(-0.8, None))
+        assert again.success
+        np.testing.assert_allclose(again.x, truth, atol=1e-8)
+    assert not workspace.opened
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_batch_under_jit_with_its_derivatives(dtype):
+    def middle(y):
+        return monotone(jnp.zeros_like(y), y).x[N // 2]
+
+    ys, close = dtype([Y, Y**3]), 10 * np.finfo(dtype).eps ** 0.5
+    for y, value, slope in zip(ys, *jax.jit(jax.vmap(jax.value_and_grad(middle)))(ys), strict=True):
+        is_pooled = pooled(y) == pooled(y)[N // 2]
+        np.testing.assert_allclose(value, pooled(y)[N // 2], atol=close)
+        np.testing.assert_allclose(slope, is_pooled / is_pooled.sum(), atol=close)
+
+
+@pytest.mark.sweep
+def test_fit_with_a_dense_row_and_a_fixed_entry():
+    y, is_fixed = np.tile(Y, 30), np.arange(30 * N) == 0
+    options = {"constraints": Constraint(jnp.sum, equals=7), "fixed": is_fixed}
+    fit = jaxcg.least_squares(lambda x: x - y, 0 * y, preconditioner="sparse", **options)
+    shift = (y[1:].sum() - 7) / (len(y) - 1)
+    assert fit.success and fit.x[0] == 0
+    np.testing.assert_allclose(fit.x[1:], y[1:] - shift, atol=1e-9)
+    np.testing.assert_allclose(fit.multipliers, shift, rtol=1e-6)
+
+
+@pytest.mark.sweep
+def test_infeasible_names_the_rows_at_fault():
+    """Between two fixed entries, 100 rows must share a fall of 1."""
+    start, is_fixed = np.zeros(N), np.isin(np.arange(N), [400, 500])
+    start[400] = 1
+    result = monotone(start, fixed=is_fixed)
+    assert result.status == Status.INFEASIBLE
+    np.testing.assert_array_equal(np.flatnonzero(result.multipliers), np.arange(400, 500))
+    np.testing.assert_allclose(result.multipliers.sum(), -1)
+
+
+@pytest.mark.sweep
+def test_stored_state_resumes_exactly_and_starts_warm():
+    def hang(x0, width=0.8, **options):
+        def lengths(x, width):
+            points = jnp.concatenate([np.zeros((1, 2)), x, width * np.array([[1.0, 0]])])
+            return jnp.sum((N * jnp.diff(points, axis=0)) ** 2, axis=1)
+
+        rows = Constraint(lengths, equals=1, args=(width,))
+        return jaxcg.solve(
+            lambda x: x[:, 1].mean(), x0, constraints=rows, preconditioner="sparse", **options
+        )
+
+    t = np.linspace(0, 1, N + 1)[1:-1]
+    whole = hang(start := np.stack([0.8 * t, t * (t - 1)], axis=1))
+    for most in (1, 2, 5, int(whole.nfev) - 3):
+        resumed = hang(pickle.loads(pickle.dumps(hang(start, maxfev=most).state)))
+        chex.assert_trees_all_equal((resumed.x, resumed.nfev), (whole.x, whole.nfev))
+    warm = hang(whole.state, 0.81)
+    a = optimize.brentq(lambda a: 2 * a * np.sinh(0.405 / a) - 1, 0.1, 1)
+    assert warm.success and warm.nfev < 40
+    np.testing.assert_allclose(warm.x[:, 1].min(), a * (1 - np.cosh(0.405 / a)), atol=1e-5)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("name", "least"), [("rocket", -1.012837), ("chain", 5.068524)])
+def test_published_minima_as_posed_and_in_random_units(name, least):
+    job = control_jobs.JOBS[name]()
+    run = control.by_jaxcg(job)
+    for drawn in (0, 1):
+        outcome = run(control.units_of(job, drawn))
+        assert outcome.success and outcome.evaluations < 300
+        np.testing.assert_allclose(control.value_if_feasible(job, outcome), least, rtol=1e-6)
+
+
+@pytest.mark.sweep
+def test_slow_default_run_turns_to_it():
+    rows = Constraint(lambda x: jnp.diff(x, 2), lower=0)
+    result = monotone(np.zeros(N), Y**2, constraints=rows, preconditioner=None)
+    asked = monotone(np.zeros(N), Y**2, constraints=rows)
+    assert result.success and result.metric == "sparse" and result.nfev < 1200
+    np.testing.assert_allclose(result.x, asked.x, atol=1e-6)
