@@ -11,7 +11,7 @@ TOO_SLOW = {"DMN15103LS", "INDEFM", "SPARSINE", "YATP1CLS", "YATP1LS"}
 
 
 def load(kind="unconstrained") -> dict:
-    """The "unconstrained" or the "bounded" problems, by name."""
+    """The "unconstrained", the "bounded" or the "constrained" problems, by name."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None:
         raise SystemExit('The CUTEst problems need sif2jax: pip install ".[benchmarks]"')
