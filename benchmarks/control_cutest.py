@@ -24,7 +24,9 @@ def solver(problem, budget):
             lambda x: problem.f(x * of_x) / of_f,
             problem.x0 / of_x,
             bounds=(problem.lower / of_x, problem.upper / of_x),
-            constraints=jaxcg.Constraint(lambda x: problem.c(x * of_x) / of_c, 0, problem.top),
+            constraints=jaxcg.Constraint(
+                lambda x: problem.c(x * of_x) / of_c, lower=0, upper=problem.top
+            ),
             preconditioner="sparse",
             maxfev=budget,
         )

@@ -24,7 +24,7 @@ def defects(p):
 state = np.outer(t / 2, [1, np.pi, 0, 0])
 is_end = np.isin(t, [0, 2])[:, None] & np.ones(4, bool)
 result = jaxcg.solve(
-    lambda p: h * jnp.sum(p["force"] ** 2),
+    lambda p: jnp.trapezoid(p["force"] ** 2, dx=h),
     {"state": state, "force": 0 * t},
     constraints=jaxcg.Constraint(defects, equals=0),
     bounds=({"force": -12}, {"force": 12}),
@@ -34,7 +34,7 @@ result = jaxcg.solve(
 print(f"{result.message}\n{result.nfev} evaluations, violation {result.violation:.0e}")
 assert result.success
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 2.8), width_ratios=(3, 2), layout="tight")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 2.8), width_ratios=(1, 1), layout="tight")
 for time, (place, angle, *_) in zip(t[::16], result.x["state"][::16], strict=True):
     pole = [place, place + 0.5 * np.sin(angle)], [0, -0.5 * np.cos(angle)]
     left.plot(*pole, "o-", markevery=[1], color=plt.cm.viridis(time / 2))
