@@ -100,7 +100,9 @@ def _search(
         point = objective(x)
         evaluated = (x, point.fun, space.gradient(x, point))
         trial = trials.measure(space, start, line, step, evaluated, origin.x)
-        tol = tolerances.at(line.f, zero, zero, zero, tolerances.value_epsilon(point.fun, origin.x))
+        # A small loss has fallen far, and is noisier than its last bit. Then slopes are believed.
+        eps = tolerances.value_epsilon(point.fun, origin.x)
+        tol = tolerances.at(line.f, trial.sensitivity, jnp.abs(line.f), zero, eps)
         verdict, search = trials.judge(settings, line, best.search, trial, tol, iteration)
         better = verdict.moves | (trial.is_finite & (trial.fun < best.value))
         kept = optax.tree.where(better, (step, trial.fun, point.g), best[4:])
