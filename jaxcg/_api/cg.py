@@ -21,14 +21,19 @@ from jaxcg._descent.single_step import take_step
 from jaxcg._formats import leaves
 from jaxcg._inputs.spaces import as_space, check_start
 from jaxcg._inputs.start import as_parameters
-from jaxcg._preconditioner.preconditioner import Learned
+from jaxcg._preconditioner.pairs import Pairs, Ring
+from jaxcg._preconditioner.preconditioner import Learned, QuasiNewton
 from jaxcg._problem.objective import Objective, Point, trace
 from jaxcg._run.choice import PreconditionerArgument, Request, request
 from jaxcg._space.space import Space
 from jaxcg._tracing.cache import call_compiled
+from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method, MethodState, bundler_for
 
+# `init` does not see the loss. One that is trained on data costs about this, which repays a whole
+# matrix for up to 1,000 parameters.
+_USUAL_COST = Cost(work=1e6, memory=1e5)
 _HOW_TO_CALL = """jaxcg.cg() searches along a line, so its update needs {missing}. Either call
 
     value, grad = jax.value_and_grad(loss)(params)
@@ -136,7 +141,9 @@ def cg(
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
         space = as_space(bounds, manifold, params)
         check_start(space, manifold, params)
-        rule, scaling = wish.resolve(x, space)
+        rule, scaling = wish.resolve(
+            x, space, (lambda: _USUAL_COST) if wish.learned == "auto" else None
+        )
         line, grad = directions.blank(rule, x), vectors.zeros_like(params)
         state = CGState(
             count,
@@ -166,7 +173,7 @@ def cg(
             raise TypeError(_HOW_TO_CALL.format(missing=", ".join(missing)))
         params = as_parameters(params)
         if leaves.is_outdated(state):
-            state = leaves.refill(init(params), state)
+            state = leaves.refill(with_stored_pairs(init(params), state), state)
         if not jax.tree.leaves(params):  # an empty group of `optax.partition`
             return updates, state._replace(count=optax.safe_increment(state.count))
         data = _accepted_by(value_fn, data)
@@ -184,6 +191,27 @@ def cg(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def with_stored_pairs(like: Any, stored: Any) -> Any:
+    """The tree `like`, where each `CGState` has pairs if the stored one has.
+
+    Before format 5, `preconditioner="auto"` chose those for more than 64 parameters.
+    """
+    found = leaves.by_path(stored)
+
+    def as_stored(path: Any, node: Any) -> Any:
+        inverse = found.get((*leaves.named(path), "learned", "memory", "inverse"))
+        if (
+            inverse is None
+            or not isinstance(node, CGState)
+            or isinstance(node.learned.memory, Ring)
+        ):
+            return node
+        pairs = QuasiNewton(None, True, memory=Pairs(len(inverse)))
+        return node._replace(learned=pairs.blank(node.line.g))
+
+    return jax.tree.map_with_path(as_stored, like, is_leaf=lambda node: isinstance(node, CGState))
 
 
 def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str, Any]:

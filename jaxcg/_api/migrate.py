@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxcg._api.cg import with_stored_pairs
 from jaxcg._api.multistart import MultistartResult
 from jaxcg._formats import first, leaves
 from jaxcg._run.result import Result
@@ -35,7 +36,7 @@ def migrate(stored: Any, like: Any) -> Any:
         "_spread" in jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(stored)
     ):
         like = jax.tree.map(_as_in_format_4, like, is_leaf=lambda node: isinstance(node, Result))
-    return leaves.refill(like, stored)
+    return leaves.refill(with_stored_pairs(like, stored), stored)
 
 
 def _as_in_format_4(node: Any) -> Any:

@@ -21,7 +21,7 @@ def is_outdated(state: Any) -> bool:
 
 def refill(like: Any, stored: Any) -> Any:
     """The tree `like`, with the leaves of `stored`."""
-    wanted, found = _by_path(like), _by_path(stored)
+    wanted, found = by_path(like), by_path(stored)
     # Every kind of state has a line, and it may lie anywhere in a larger tree.
     for root in {path[:-2] for path in wanted if path[-2:] == ("line", "gd")}:
         own, model = _under(root, found), _under(root, wanted)
@@ -40,12 +40,14 @@ def refill(like: Any, stored: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(like), filled)
 
 
-def _by_path(tree: Any) -> Leaves:
+def by_path(tree: Any) -> Leaves:
+    """Its leaves, by their `named` paths."""
+    return {named(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def named(path: Any) -> Path:
     """Orbax keeps the names of fields, keys and indices, but not which of these each was."""
-    return {
-        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _under(root: Path, leaves: Leaves) -> Leaves:

@@ -9,6 +9,7 @@ import optax
 import optimistix
 import pytest
 import reference
+import training
 from flax import linen
 from flax.training.train_state import TrainState
 from helpers import bowl, every_method, quadratic, rosenbrock, spd_matrix
@@ -322,3 +323,30 @@ def test_plain_data_stay_static_under_jit():
         ]
 
     assert bowl(step(jnp.zeros(3))) < bowl(jnp.zeros(3))
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+@pytest.mark.parametrize("preconditioner", ["auto", "pairs"])
+def test_small_network_trains_on_where_its_loss_is_noisy(preconditioner, standard_promotion):
+    ours, theirs = (
+        training.trainer(optimiser, 1000)(training.start(20, 1))[0]
+        for optimiser in (jaxcg.cg(preconditioner=preconditioner), optax.lbfgs())
+    )
+    assert ours < min(theirs, 1e-5)
+
+
+def test_state_with_pairs_still_opens_where_auto_now_takes_a_matrix():
+    def loss(w):
+        return jnp.sum(jnp.arange(1.0, 101) * (w - 1) ** 2)
+
+    def update(optimiser, state):
+        value, grad = jax.value_and_grad(loss)(w)
+        return optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+
+    w, (old, new) = jnp.zeros(100), (jaxcg.cg(preconditioner=v) for v in ("pairs", "auto"))
+    stored = update(old, old.init(w))[1]
+    assert jax.tree.structure(new.init(w)) != jax.tree.structure(stored)
+    migrated = jaxcg.migrate({"opt": stored._asdict()}, {"opt": new.init(w)})["opt"]
+    chex.assert_trees_all_equal(migrated, stored)
+    chex.assert_trees_all_close(update(new, migrated), update(old, stored))
