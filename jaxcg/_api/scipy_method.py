@@ -124,9 +124,13 @@ class _Minimiser:
         sides = _as_sides(bounds, x0.size)
         box = None if bounds is None else as_box(sides, x0)
         x0 = np.clip(x0, *sides)
-        gtol = next(value for value in (gtol, tol, 1e-5) if value is not None)
+        constraints = given.named(constraints)
+        rows = HostRows(constraints, x0, sides, eps) if constraints else None
+        gtol = tol if gtol is None else gtol
+        # SLSQP has no gtol, so none may stop a run that has asked for its ftol.
+        if gtol is None and (rows is None or ftol is None):
+            gtol = 1e-5
         rules = _rules(x0.size, gtol, norm, ftol, maxiter)
-        rows = HostRows(constraints, x0, sides) if given.named(constraints) else None
         plan = self._plan(x0, rules, box, maxcor, (c1, c2, maxls), rows)
         iterates = [x0.copy()]
 
@@ -139,7 +143,7 @@ class _Minimiser:
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
             watcher = on_iterate if return_all or callback is not None else None
-            state, _, status = host_loop.run(plan, (objective, rows), x0, maxfun, watcher)
+            state, multipliers, status = host_loop.run(plan, (objective, rows), x0, maxfun, watcher)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
@@ -149,7 +153,9 @@ class _Minimiser:
             nfev=objective.calls,
             njev=int(state.nfev),
             **(
-                _inverse_hessian(plan, state) if rows is None else {"maxcv": float(state.violation)}
+                _inverse_hessian(plan, state)
+                if rows is None
+                else {"maxcv": float(state.violation), "multipliers": rows.as_slsqp(multipliers)}
             ),
             **({"allvecs": iterates} if return_all else {}),
         )
@@ -175,7 +181,9 @@ class _Minimiser:
             return Plan(_with_search(method, *search), scaling, space, rules)
 
 
-def _rules(n: int, gtol: float, norm: float, ftol: float | None, maxiter: int | None) -> Stopping:
+def _rules(
+    n: int, gtol: float | None, norm: float, ftol: float | None, maxiter: int | None
+) -> Stopping:
     smallest = norm == -np.inf
     rules = stopping(
         n, gtol, np.inf if smallest else norm, ftol, 200 * n if maxiter is None else maxiter

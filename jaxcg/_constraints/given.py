@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -51,7 +51,7 @@ class Constraint:
 
 def named(constraints: Any) -> dict[str, Any]:
     """Each of one or many, under the name that errors give it."""
-    if isinstance(constraints, list | tuple):
+    if isinstance(constraints, Iterable) and not isinstance(constraints, dict | str):
         return {f"constraints[{i}]": one for i, one in enumerate(constraints)}
     return {} if constraints is None else {"constraints": constraints}
 

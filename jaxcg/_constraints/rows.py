@@ -104,8 +104,10 @@ def traced_rows(
                 static(vectors.cast_like(wide, x)), *as_tuple(checked[name].args)
             )
         given.check_output(name, value)
-        # SciPy's constraints may return a list for a vector.
-        is_vector = isinstance(value, list) and all(
+        # SciPy's constraints may return a list for a vector. So may a tuple, under array limits.
+        limits = (checked[name].lower, checked[name].upper, checked[name].equals)
+        has_arrays = any(isinstance(v, list) or getattr(v, "size", 1) > 1 for v in limits)
+        is_vector = isinstance(value, list | tuple if has_arrays else list) and all(
             np.ndim(v) == 0 and given.is_numeric(v) for v in value
         )
         return joined(value, dtype) if is_vector else jax.tree.map(jnp.asarray, value)

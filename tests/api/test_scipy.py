@@ -210,3 +210,59 @@ def test_nan_stands_for_no_bound():
     bounds = [(np.nan, np.nan), (None, np.nan), (np.nan, 5)]
     result = minimize(rosen, X0, jac=rosen_der, bounds=bounds, method=jaxcg.scipy_method())
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def by_us_and_slsqp(f, x0, **options):
+    methods = (jaxcg.scipy_method(), "SLSQP")
+    return [optimize.minimize(f, x0, method=method, **options) for method in methods]
+
+
+@pytest.mark.sweep
+def test_differences_of_a_row_at_a_tiny_start():
+    for tiny in 10.0 ** np.arange(-30, 0, 3):
+        for x0, b in (([1, tiny], 1), ([tiny, tiny], 1e4)):
+            row = {"type": "eq", "fun": lambda x, b=b: x[0] + 2 * x[1] - b}
+            result = by_us_and_slsqp(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, x0, constraints=row)[0]
+            assert result.success, (x0, b)
+            np.testing.assert_allclose(result.x, [2 + (b - 2) / 5, 2 * (b - 2) / 5], rtol=1e-4)
+
+
+@pytest.mark.sweep
+def test_ftol_of_slsqp_with_a_tiny_variance():
+    variances, budget = 1e-6 * np.array([1, 2, 4]), {"type": "eq", "fun": lambda w: w.sum() - 1}
+    options = {"constraints": budget, "bounds": [(0, 1)] * 3, "options": {"ftol": 1e-15}}
+    result = by_us_and_slsqp(lambda w: variances @ w**2, np.ones(3) / 3, **options)[0]
+    assert result.success
+    np.testing.assert_allclose(result.x, np.array([4, 2, 1]) / 7, atol=1e-4)
+
+
+@pytest.mark.sweep
+def test_other_habits_of_slsqp():
+    def f(x):
+        return np.sum((x - [3, -2, 1, 5]) ** 2)
+
+    seen = []
+    rows = [
+        {"type": "ineq", "fun": lambda x: (seen.append(x) or 1 - x[0], x[2] + 9)},
+        optimize.NonlinearConstraint(lambda x: x[[1, 3]], -1, [4, 2]),
+        {"type": "eq", "fun": lambda x: x[2] - 3},
+    ]
+    ours, theirs = by_us_and_slsqp(f, np.zeros(4), constraints=rows)
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+    for form in (np.array(rows), iter(rows), dict(enumerate(rows)).values()):
+        seen.clear()
+        options = {"constraints": form, "options": {"eps": 0.25}, "method": jaxcg.scipy_method()}
+        np.testing.assert_allclose(
+            optimize.minimize(f, np.zeros(4), **options).x, ours.x, atol=1e-5
+        )
+        assert seen[2][0] == -0.25
+    transposed = rows[0] | {"jac": lambda x: np.zeros((4, 2))}
+    with pytest.raises(ValueError, match="must have shape"):
+        by_us_and_slsqp(f, np.zeros(4), constraints=transposed)
+
+
+@pytest.mark.sweep
+def test_solve_takes_a_generator_and_a_row_that_returns_a_tuple():
+    row = optimize.NonlinearConstraint(lambda x: (x[0], x[0] + x[1]), [1, 3], [9, 9])
+    result = jaxcg.solve(lambda x: x @ x, np.zeros(2), constraints=iter([row]))
+    np.testing.assert_allclose(result.x, [1.5, 1.5])
