@@ -14,6 +14,7 @@ from jaxcg._base.names import Order, typed_order
 from jaxcg._base.status import Status
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
+from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.squares import squares
 from jaxcg._run import calls, errors, tasks, turning
@@ -169,7 +170,7 @@ def least_squares(
         x0: As for `solve`.
         method: As for `solve`.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy; or a
-            function in SciPy's form, written with `jax.numpy`.
+            function `ρ(z)` of the squares, written with `jax.numpy`, which may return SciPy's rows.
         f_scale: The size of residual at which a robust loss sets in.
         covariance: True for `s²(JᵀJ)⁻¹`, with `s²` estimated from the residuals. `"absolute"` for
             `(JᵀJ)⁻¹`, if you have divided the residuals by their known errors. `"sandwich"` if
@@ -193,6 +194,10 @@ def least_squares(
             "least_squares takes no value_and_grad. Give the residuals a jax.custom_jvp instead."
         )
     f = squares(residuals, loss, f_scale, flag("has_aux", options.get("has_aux", False)))
+    options["args"] = fits.as_args(options.get("args", ()), residuals)
+    if type(options.get("bounds")) is tuple:
+        x = tasks.point_of(calls.unknowns_of(x0)[0])
+        options["bounds"] = fits.as_bounds(options["bounds"], x)
     after = {"covariance": covariance, "profile": profile, "level": level}
     return solve(f, x0, method, callback=callback, progress=progress, **after, **options)
 

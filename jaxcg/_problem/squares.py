@@ -1,6 +1,7 @@
 """A sum of squares, or of a robust loss of them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import vectors, xla
-from jaxcg._base.checks import Number, choose, in_range
+from jaxcg._base.checks import Number, choose, in_range, is_traced
 from jaxcg._base.flat import Flattener
 from jaxcg._problem.objective import describe, is_numeric
 
@@ -54,6 +55,8 @@ class Squares:
         if rho is None:
             return jnp.sum(r * r) / 2, (aux, Misfit(output, r, None, None))
         scale = vectors.number(self.f_scale, r.dtype)
+        if is_traced(self.f_scale):  # a bad one gets a status
+            scale = jnp.where(scale > 0, scale, jnp.nan)
         z = (r / scale) ** 2
         slope, bend = jax.jvp(jax.grad(lambda z: jnp.sum(rho(z))), (z,), (jnp.ones_like(z),))
         misfit = Misfit(output, r, slope, lax.stop_gradient(slope + 2 * z * bend))
@@ -64,12 +67,28 @@ def squares(residuals: Any, loss: Any, f_scale: Number, has_aux: bool) -> Square
     """The checked objective."""
     if not callable(residuals):
         raise TypeError(f"residuals must be a function (x, *args) -> an array; got {residuals!r}.")
-    rho = (
-        (lambda z: jnp.asarray(loss(z))[0])
-        if callable(loss)
-        else choose("loss", str(loss), _LOSSES)
-    )
+    rho = functools.partial(_given, loss) if callable(loss) else choose("loss", str(loss), _LOSSES)
     return Squares(residuals, rho, in_range("f_scale", f_scale, ends="()"), has_aux)
+
+
+def _given(loss: Callable[[Array], Any], z: Array) -> Array:
+    """`ρ(z)`, from a function that returns that, or SciPy's three rows with its derivatives."""
+    fixed = lax.stop_gradient(z)
+    rows = jnp.asarray(loss(fixed))
+    if rows.shape == z.shape:
+        return jnp.asarray(loss(z))
+    if rows.shape[1:] != z.shape:
+        raise ValueError(
+            f"loss must return a value for each of the {z.size} squares that it is given, or "
+            f"SciPy's three rows of them; got shape {rows.shape}. Do not sum them."
+        )
+    if len(rows) < 3:
+        return jnp.asarray(loss(z))[0]
+    # Where JAX's derivatives are NaN, as beside a square root of 0, the rows stand in for them.
+    own = jax.jvp(jax.grad(lambda z: jnp.asarray(loss(z))[0].sum()), (fixed,), (jnp.ones_like(z),))
+    is_sound, move = jnp.isfinite(own[0] + own[1]), z - fixed
+    value = jnp.asarray(loss(jnp.where(is_sound, z, fixed)))[0]
+    return jnp.where(is_sound, value, rows[0] + move * (rows[1] + move * rows[2] / 2))
 
 
 def _as_vector(residuals: Any) -> Array:
