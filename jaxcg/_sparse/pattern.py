@@ -18,7 +18,8 @@ _GROUPS_PER_BLOCK, _FEWEST_GROUPS, _MOST_GROUPS = 5, 16, 512
 _MOST_TESTS, _CLEARED = 4, 0.005
 # A row is long if it has more entries than this, and than so many times the median row.
 _LONG, _TIMES_MEDIAN = 64, 4
-# A matrix is dense if this share of its rows is long, or if it takes so many products.
+# A matrix is dense if its long rows number this share of the unknowns, or if it takes so many
+# products.
 _DENSE, _MOST_PRODUCTS = 0.5, 5000
 
 Asking = Generator[np.ndarray, np.ndarray, Any]
@@ -47,8 +48,6 @@ def of_symmetric(n: int) -> Asking:
     while len(left):
         longest = _LONG * _SPLIT ** len(layers)
         rows, columns, left = yield from _short_rows(n, left, left, longest, rng)
-        if len(left) > _DENSE * n:
-            raise NotSparse
         layers.append((rows, columns, np.where(np.isin(columns, left), 1, 0.5)))
     return _coloured(layers, left, (n, n), is_symmetric=True)
 
@@ -123,7 +122,9 @@ def _short_rows(n: int, among: np.ndarray, unknowns: np.ndarray, longest: int, r
                 break
         lengths = np.bincount(rows, minlength=len(among))
         is_long |= lengths > max(longest, _TIMES_MEDIAN * np.median(lengths))
-        if k == n and np.median(lengths) > max(longest, _DENSE * count):
+        if k == n:  # among all the unknowns, a row that meets most is long whatever the others do
+            is_long |= lengths > max(longest, _DENSE * count)
+        if is_long.sum() > min(_DENSE * n, _MOST_PRODUCTS):
             raise NotSparse
         rows, blocks = rows[~is_long[rows]], blocks[~is_long[rows]]
         if width == 1 or not len(rows):

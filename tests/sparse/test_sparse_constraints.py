@@ -61,6 +61,8 @@ def test_fit_with_a_dense_row_and_a_fixed_entry():
     y, is_fixed = np.tile(Y, 30), np.arange(30 * N) == 0
     options = {"constraints": Constraint(jnp.sum, equals=7), "fixed": is_fixed}
     fit = jaxcg.least_squares(lambda x: x - y, 0 * y, preconditioner="sparse", **options)
+    alone = jaxcg.solve(lambda x: jnp.sum((x - y) ** 2), 0 * y, preconditioner="sparse", **options)
+    np.testing.assert_allclose(alone.x, fit.x, atol=1e-9)
     shift = (y[1:].sum() - 7) / (len(y) - 1)
     assert fit.success and fit.x[0] == 0
     np.testing.assert_allclose(fit.x[1:], y[1:] - shift, atol=1e-9)
