@@ -4,6 +4,7 @@ In lanes, every member computes every branch and waits for the slowest. One memb
 several times as fast, unless the members share data that a batch reads only once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,8 +23,17 @@ _WORTH_SHARING = 2**16
 _PRODUCTS = ("dot_general", "conv_general_dilated", "triangular_solve")
 
 
-def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[Any]) -> T:
-    """`function(*arguments)`, which runs these `jaxprs` of the user's. It has no derivative."""
+def call(
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    jaxprs: list[Any],
+    shown: Callable[[T], Any],
+) -> T:
+    """`function(*arguments)`, which runs these `jaxprs` of the user's. It has no derivative.
+
+    `checkify` cannot see behind a batching rule. So `shown(output)` runs them once more outside
+    it, which is dead code unless that looks for errors.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     if loops.is_in_lanes() or not _is_free_to_choose(leaves, jaxprs):
         return function(*arguments)
@@ -46,23 +56,30 @@ def call(function: Callable[..., T], arguments: tuple[Any, ...], jaxprs: list[An
     traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
     jaxpr, constants = dce_jaxpr(traced.jaxpr, True, instantiate=True)[0], traced.consts
 
-    @jax.custom_batching.custom_vmap
-    def single(arrays: list[Any]) -> T:
+    def plain(arrays: list[Any]) -> T:
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    single = jax.custom_batching.custom_vmap(plain)
 
     @single.def_vmap
     def batch(size: int, batched: list[Any], arrays: list[Any]) -> tuple[T, Any]:
         own = {i: v for i, v in enumerate(arrays) if batched[0][i]}
         shared = [v for i, v in enumerate(arrays) if i not in own]
+        axes = [0 if i in own else None for i in range(len(arrays))]
+
+        def in_turn() -> T:
+            return lax.map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own)
+
         if multiplies and _has_large(shared):
-            axes = [0 if i in own else None for i in range(len(arrays))]
             result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)
-        else:
-            result = lax.map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own)
+        else:  # a program that is exported from a CPU may run on an accelerator
+            side_by_side = functools.partial(jax.vmap(plain, (axes,), axis_size=size), arrays)
+            result = lax.platform_dependent(cpu=in_turn, default=side_by_side)
         return result, jax.tree.map(lambda _: True, result)
 
-    return single(arrays)
+    shown(output := single(arrays))
+    return output
 
 
 def suits_lanes(shared: list[Any], jaxprs: list[Any]) -> bool:
@@ -104,11 +121,12 @@ def _has_large(arrays: list[Any]) -> bool:
 
 
 def _is_free_to_choose(leaves: list[Any], jaxprs: list[Any]) -> bool:
-    """Members that are sharded, that have effects or that talk to each other stay in lanes."""
+    """Members that are sharded, that call the host or that talk to each other stay in lanes."""
     alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if not alone or jax.default_backend() != "cpu" or any(isinstance(v, jax.Ref) for v in leaves):
         return False
-    return not any(e.effects or _names_an_axis(e) for j in jaxprs for e in xla.equations(j))
+    equations = (e for jaxpr in jaxprs for e in xla.equations(jaxpr))
+    return is_thread_safe(jaxprs) and not any(map(_names_an_axis, equations))
 
 
 def _names_an_axis(equation: Any) -> bool:

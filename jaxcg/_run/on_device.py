@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxcg._base import batches, loops
+from jaxcg._base import batches, loops, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence.run import Leg, Pause, Refresh, Run, leg_from
 from jaxcg._descent.records import State
@@ -23,8 +23,12 @@ def drive(
     if isinstance(state, State) and run.plan.stopping.gtol is not None and state.check is not None:
         end = drive(run, objective, state._replace(check=None), pause, refresh)  # it needs none
         return end._replace(check=state.check)
+
+    def at_end(end: Any) -> Point:
+        return run.evaluate(objective, end, vectors.widen(end.x))
+
     arguments = (run, objective, state, pause, refresh)
-    return batches.call(_on_bundles, arguments, jaxprs_in((run, objective)))
+    return batches.call(_on_bundles, arguments, jaxprs_in((run, objective)), at_end)
 
 
 def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
