@@ -21,7 +21,7 @@ from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
-from jaxcg._run import calls, tasks
+from jaxcg._run import apart, calls, tasks
 from jaxcg._run.calls import Call, Options
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
@@ -115,9 +115,11 @@ def multistart(
     in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))
     size = _usual_size(x0, data, in_lanes) if batch_size is None else batch_size
     layout = _Layout(static_count("batch_size", size, 1), in_lanes, mesh, axes)
+    if mesh is not None and mesh.explicit_axes:  # every row lies where its start does
+        members = jax.sharding.reshard(members, NamedSharding(mesh, PartitionSpec(axes)))
     is_eager = not cache.is_staging() and is_plain_call(task, members)
     if is_eager and callback is None and jax.default_backend() == "cpu":
-        every = _from_host(task, members, layout, progress)
+        every = apart.beside(_from_host(task, members, layout, progress), starts)
     elif watch is None:
         every = call_compiled(_on_devices, task, members, layout)
     else:  # a cached program would keep the callback

@@ -98,6 +98,12 @@ def as_jax(tree: Any) -> Any:
     return jax.tree.unflatten(structure, [placed[id(v)] for v in leaves])
 
 
+def beside(tree: Any, x: Any) -> Any:
+    """The tree on the device that `x` has been put on, if on any."""
+    leaf = jax.tree.leaves(x)[0]
+    return jax.device_put(tree, *leaf.devices()) if getattr(leaf, "committed", False) else tree
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Shape:

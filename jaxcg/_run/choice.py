@@ -35,6 +35,8 @@ _NAMES = ("auto", "diagonal", "pairs", "gauss-newton", "sparse")
 # Up to this size a whole matrix takes no more room than two dozen pairs.
 _ALWAYS_FULL = 64
 _MOST_UNKNOWNS_WITH_MEMORY = 20_000
+# Under a mesh it is the data of a fit that are split. So few unknowns cost nothing to gather.
+_FEW = 200
 _SLOTS = 16
 # On a manifold, old steps lie in old tangent spaces, so a long memory misleads. But a short one
 # costs little beside the projections.
@@ -87,7 +89,8 @@ class Request:
         method = self.method
         takes_one = method is None or (method.preconditionable and method._memory is None)
         is_named = self.given is not None or self.learned in ("diagonal", "pairs", "sparse")
-        return takes_one and not is_named and not may_be_sharded(x)
+        is_whole = not may_be_sharded(x, under_automatic_axes=not _is_few(x))
+        return takes_one and not is_named and is_whole
 
     def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
         """The request with its preconditioner traced, so that it can enter a compiled program."""
@@ -285,10 +288,14 @@ def _loosened(method: Method) -> Method:
     return dataclasses.replace(method, line_search=search)
 
 
-def may_be_sharded(x: Tree) -> bool:
-    """Whether a matrix might gather these unknowns."""
+def _is_few(x: Tree) -> bool:
+    return xla.is_at_most(vectors.dimension(x), _FEW)
+
+
+def may_be_sharded(x: Tree, under_automatic_axes: bool = True) -> bool:
+    """Whether a matrix might gather these unknowns. Automatic axes do not tell."""
     shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(x))
-    return any(sharding.mesh.auto_axes or any(sharding.spec) for sharding in shardings)
+    return any((under_automatic_axes and v.mesh.auto_axes) or any(v.spec) for v in shardings)
 
 
 def _kind(learned: Learned) -> Memory | None:

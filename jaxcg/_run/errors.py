@@ -87,7 +87,7 @@ def _on_host(task: Task, kind: str, result: Result) -> dict[str, Any]:
         fields = _fields(
             jax.tree.map(np.asarray, local), lambda v: np.asarray(program(v).matrix), kind, result
         )
-    return apart.as_jax(fields) | {"residuals": output}
+    return apart.beside(apart.as_jax(fields), result.x) | {"residuals": output}
 
 
 def _on_device(task: Task, kind: cache.Static, result: Result) -> dict[str, Any]:

@@ -177,6 +177,21 @@ def check_many_leaves():
     assert size(60) < 1.5 * size(20)
 
 
+def check_placement(mesh):
+    starts, centres = np.zeros((8, 2)), np.arange(8.0)
+    runs = jaxcg.multistart(separable, spread(starts, mesh), args=(centres,), in_axes=0)
+    np.testing.assert_allclose(runs.all.x[:, 0], centres, atol=1e-6)
+    t = spread(np.linspace(0, 1, 400), mesh)
+    fit = jaxcg.least_squares(lambda p, t: p[0] + p[1] * t - 2 * t, np.zeros(2), args=(t,))
+    assert fit.metric == "gauss-newton" and abs(fit.x[1] - 2) < 1e-9
+
+
+def check_second_device():
+    starts = jax.device_put(np.zeros((8, 2)), jax.devices()[1])
+    runs = jaxcg.multistart(separable, starts, args=(1.0,))
+    assert runs.all.x.devices() == runs.best.x.devices() == starts.devices()
+
+
 def main(axis_type, process=None, port=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
@@ -189,6 +204,7 @@ def main(axis_type, process=None, port=None):
     check_multistart(mesh)
     if process is None:
         check_many_leaves()
+        check_second_device()
         with jax.set_mesh(mesh):
             check_one_solve(mesh, 48, "auto")
             check_one_solve(mesh, 400, "mprp")
@@ -199,6 +215,7 @@ def main(axis_type, process=None, port=None):
             check_constraints(mesh)
             check_spins(mesh)
             check_batches(mesh)
+            check_placement(mesh)
             check_frames_and_callbacks(mesh)
             check_inside_shard_map(mesh)
             check_multistart(mesh)

@@ -188,3 +188,18 @@ def test_each_start_gets_its_own_errors():
     runs = jaxcg.multistart(likelihood, np.ones(5), **options)
     np.testing.assert_allclose(runs.all.stderr, sigmas / 4)
     assert runs.best.stderr == runs.all.stderr[np.argmin(runs.all.fun)]
+
+
+@pytest.mark.sweep
+def test_batch_size_bounds_the_memory_of_covariances():
+    data = np.linspace(-1, 1, 2000)
+
+    def errors(starts):
+        def f(x):
+            return jnp.sum(jnp.cosh(x[0] + x[1] * data))
+
+        return jaxcg.multistart(f, starts, covariance=True, batch_size=8).all.stderr
+
+    program = jax.jit(errors).lower(np.ones((1000, 2))).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1000 * data.nbytes / 4
+    np.testing.assert_allclose(program(np.ones((1000, 2)))[-1], [2000**-0.5, (data @ data) ** -0.5])

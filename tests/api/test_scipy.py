@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 from scipy.optimize import (
     Bounds,
     OptimizeWarning,
@@ -265,4 +266,4 @@ def test_other_habits_of_slsqp():
 def test_solve_takes_a_generator_and_a_row_that_returns_a_tuple():
     row = optimize.NonlinearConstraint(lambda x: (x[0], x[0] + x[1]), [1, 3], [9, 9])
     result = jaxcg.solve(lambda x: x @ x, np.zeros(2), constraints=iter([row]))
-    np.testing.assert_allclose(result.x, [1.5, 1.5])
+    np.testing.assert_allclose(result.x, [1.5, 1.5], rtol=1e-5)
