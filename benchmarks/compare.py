@@ -19,9 +19,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import answers
-import costs
 import jax
+from runners import answers, costs
 
 ROOT = Path(__file__).resolve().parents[1]
 CACHE = ROOT / "build" / "compare"
@@ -56,7 +55,7 @@ def launch(folder, group, options, output):
 
 def both_sides(folder, group, options):
     """The rows of the earlier commit and of the checkout."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
     files = sorted(path.name for path in options.nist.iterdir()) if group == "nist" else []
     key = repr((sources, files, jax.__version__, options.quick, options.seed))
     old = folder / f"{group}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"

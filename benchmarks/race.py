@@ -9,9 +9,9 @@ import functools
 
 import jax
 import numpy as np
-import timing
-from peers import GTOL, HOST_PEERS, JAX_PEERS, HostProblem, jaxcg_solver
-from workloads import WORKLOADS
+from peers.general import GTOL, HOST_PEERS, JAX_PEERS, HostProblem, jaxcg_solver
+from problems.workloads import WORKLOADS
+from runners import timing
 
 import jaxcg
 

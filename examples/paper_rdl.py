@@ -12,8 +12,8 @@ from statistics import geometric_mean
 import jax
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
-import cutest
-import cutest_problems
+from problems import cutest_problems
+from runners import cutest
 
 METHODS = ["rdl", "dk", "hz"]
 SAMPLE = ["BARD", "DIXMAANF", "GENROSE", "HEART8LS"]
@@ -22,7 +22,7 @@ SAMPLE = ["BARD", "DIXMAANF", "GENROSE", "HEART8LS"]
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--all", action="store_true", help="run all 192 problems")
-    parser.add_argument("--csv", type=Path, help="use the runs that benchmarks/cutest.py wrote")
+    parser.add_argument("--csv", type=Path, help="use the runs that the cutest benchmark wrote")
     options = parser.parse_args()
     if options.csv:
         runs = list(csv.DictReader(options.csv.read_text().splitlines()))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from peers import BUDGET, GTOL, largest
+from peers.general import BUDGET, GTOL, largest
 
 import jaxcg
 
@@ -42,8 +42,9 @@ def by_size(problems, size):
 
 
 def fits(options):
-    from fit_list import FITS
-    from fits import SHARE, STARTS, least_sum
+    from problems.fit_list import FITS
+
+    from runners.fits import SHARE, STARTS, least_sum
 
     def squares(fit, y):
         return lambda p: jnp.sum((fit.model(p, fit.t.astype(p.dtype)) - y.astype(p.dtype)) ** 2)
@@ -66,7 +67,7 @@ def fits(options):
 
 
 def nist(options):
-    import nist_fits
+    from problems import nist_fits
 
     def squares(fit):
         return lambda b: jnp.sum(fit.residuals(b) ** 2)
@@ -112,7 +113,7 @@ def named(options):
 
 def jobs(options):
     """In float32 a job has no judge but its own success."""
-    import job_list
+    from problems import job_list
 
     for name in list(job_list.JOBS)[:: 3 if options.quick else 1]:
         f, x0 = job_list.load(name, options.seed)
@@ -126,8 +127,9 @@ def jobs(options):
 
 
 def cutest(options):
-    import cutest_problems
-    from bounded import TOO_SLOW
+    from problems import cutest_problems
+
+    from runners.bounded import TOO_SLOW
 
     for kind in ("unconstrained", "bounded"):
         problems = [p for name, p in cutest_problems.load(kind).items() if name not in TOO_SLOW]
@@ -144,8 +146,9 @@ def cutest(options):
 
 
 def manifolds(options):
-    from manifold_jobs import JOBS
-    from manifolds import SHARE, Peer
+    from problems.manifold_jobs import JOBS
+
+    from runners.manifolds import SHARE, Peer
 
     for name in list(JOBS)[:: 3 if options.quick else 1]:
         f, x0, manifold = JOBS[name](np.random.default_rng(options.seed))
@@ -156,4 +159,38 @@ def manifolds(options):
         yield "manifolds", name, answer(judge.gnorm(result.x) <= 1.001 * gtol, result)
 
 
-GROUPS = {group.__name__: group for group in (fits, nist, named, jobs, cutest, manifolds)}
+def sparse(options):
+    """By plain default calls, which every release can make. Each has no judge but its success."""
+    from problems import sparse_jobs
+
+    from runners.sparse import run
+
+    for name in ("rod", "lorenz") if options.quick else ("rod", "lorenz", "beam", "poses", "truss"):
+        result = run(sparse_jobs.JOBS[name](), "default", maxfev=3000)
+        yield "sparse jobs", name, answer(result.success, result)
+
+
+def control(options):
+    from problems import control_jobs
+
+    from runners.control import by_jaxcg, units_of, value_if_feasible
+
+    for name in ("convex",) if options.quick else ("convex", "chain", "swing"):
+        job = control_jobs.JOBS[name]()
+        outcome = by_jaxcg(job, None)(units_of(job, 0))
+        is_right = outcome.success and value_if_feasible(job, outcome) < np.inf
+        yield "large constraints", name, Answer(bool(is_right), *outcome[1:3])
+
+
+def training(options):
+    from runners.training import start, trainer
+
+    train = trainer(jaxcg.cg(preconditioner="auto"), 2000)
+    for seed in range(options.seed, options.seed + (2 if options.quick else 5)):
+        with jax.enable_x64(False):
+            is_low = bool(train(start(20, seed))[0] < 1e-5)
+        yield "training a network", str(seed), Answer(is_low, is_low, 2000)
+
+
+_ALL = (fits, nist, named, jobs, cutest, manifolds, sparse, control, training)
+GROUPS = {group.__name__: group for group in _ALL}

@@ -1,6 +1,6 @@
 """`vmap(solve)` on batches of fits, beside optax and optimistix under `vmap` and `lax.map`.
 
-    python benchmarks/batches.py [BATCH ...]
+    python benchmarks/run.py batches [BATCH ...]
 
 A fit is right if its cost is within a relative 10⁻⁵ of the lowest that any solver finds. The peers
 take no bounds, so they get a logistic change of variables.
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-import peers
-import timing
-from batch_list import BATCHES
+from peers import general
+from problems.batch_list import BATCHES
 
 import jaxcg
+from runners import timing
 
 # A peer's slowest member would otherwise decide the time of the whole batch.
 MOST_STEPS = 256
@@ -31,7 +31,7 @@ def ours(batch):
     def fit(x0, y):
         return jaxcg.least_squares(batch.residuals, x0, args=(y,), bounds=batch.bounds).x
 
-    with_gtol = functools.partial(solve, gtol=peers.GTOL)
+    with_gtol = functools.partial(solve, gtol=general.GTOL)
     return {"solve": solve, "solve, gtol": with_gtol, "least_squares": fit}
 
 
@@ -45,7 +45,7 @@ def theirs(batch):
         return x if low is None else jnp.log((x - low) / (high - x))
 
     def by_optax(x0, y):
-        run = peers.optax_lbfgs(lambda u: batch.cost(inside(u), y), budget=MOST_STEPS)
+        run = general.optax_lbfgs(lambda u: batch.cost(inside(u), y), budget=MOST_STEPS)
         return inside(run(free(x0))[0])
 
     def by_optimistix(front, solver, f, x0, y):

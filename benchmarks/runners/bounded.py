@@ -2,23 +2,22 @@
 
 Solved means `‖x − clip(x − g)‖∞ ≤ 1e-6` at a feasible point, within 20,000 evaluations.
 
-    python benchmarks/bounded.py auto scipy-lbfgsb
+    python benchmarks/run.py bounded auto scipy-lbfgsb
 """
 
 import argparse
 import statistics
-from pathlib import Path
 
-import cutest_problems
 import jax
 import numpy as np
-import peers
-import tables
-from peers import BUDGET, GTOL
+from peers import general
+from peers.general import BUDGET, GTOL
+from problems import cutest_problems
 
 import jaxcg
+from runners import tables
 
-TABLE = Path(__file__).with_suffix(".csv")
+TABLE = tables.of(__file__)
 PEER = "scipy-lbfgsb"
 TOO_SLOW = {"CHARDIS0", "CYCLOOCTLS", "DEGDIAG", "DEGTRID", "DEGTRID2"}
 
@@ -31,10 +30,10 @@ def run_problem(problem, methods):
 
     lower, upper = (np.asarray(side, float) for side in problem.bounds)
     x0 = np.clip(np.asarray(problem.y0, float), lower, upper)
-    host = peers.HostProblem(f, x0)
+    host = general.HostProblem(f, x0)
     for method in methods:
         if method == PEER:
-            (x, evaluations), status = host.run(peers.scipy_lbfgsb(lower, upper)), ""
+            (x, evaluations), status = host.run(general.scipy_lbfgsb(lower, upper)), ""
         else:
             result = jaxcg.solve(f, x0, method, bounds=(lower, upper), gtol=GTOL, maxfev=BUDGET)
             x, evaluations = np.asarray(result.x), int(result.nfev)

@@ -6,13 +6,13 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-import timing
-import workloads
-from peers import BUDGET, GTOL
-from workloads import Workload
+from peers import general
+from peers.general import BUDGET, GTOL
+from problems import workloads
+from problems.workloads import Workload
 
 import jaxcg
+from runners import timing
 
 
 def obstacle(side=320):
@@ -87,8 +87,8 @@ def by_scipy(workload, bounds):
         if workload.batched
         else [(workload.x0, *workload.args)]
     )
-    problem = peers.HostProblem(workload.f, members[0][0], members[0][1:])
-    solver = peers.scipy_lbfgsb(*map(np.ravel, bounds))
+    problem = general.HostProblem(workload.f, members[0][0], members[0][1:])
+    solver = general.scipy_lbfgsb(*map(np.ravel, bounds))
 
     def solve(x0, *args):
         problem.x0, problem.args = np.ravel(x0), args

@@ -1,6 +1,6 @@
 """The 201 small constrained problems of sif2jax, beside SLSQP and IPOPT.
 
-    python benchmarks/constrained.py [--every K] [--slsqp]
+    python benchmarks/run.py constrained [--every K] [--slsqp]
 
 A run has solved a problem if it reports success, misses no constraint by more than 10⁻⁶, and either
 meets the KKT conditions to 10⁻⁵ or comes within 10⁻⁶ of the lowest known value. Each runs again
@@ -12,18 +12,16 @@ it as printed: SciPy 1.17.1's SLSQP, and IPOPT through ipyopt 0.12.10 with a lim
 import argparse
 import functools
 import statistics
-from pathlib import Path
 
 import jax
 import numpy as np
-import tables
-import timing
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 import jaxcg
+from runners import tables, timing
 
-TABLE = Path(__file__).with_suffix(".csv")
+TABLE = tables.of(__file__)
 BUDGET = 5000
 
 

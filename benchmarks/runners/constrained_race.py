@@ -6,10 +6,10 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import timing
 from scipy import optimize, sparse
 
 import jaxcg
+from runners import timing
 
 # `trust-constr` is stopped after this many times our time, or after the second number of seconds.
 PATIENCE, LEAST_SECONDS = 3, 10

@@ -1,6 +1,6 @@
 """Large constrained jobs under the sparse factor, beside IPOPT with exact sparse derivatives.
 
-    python benchmarks/control.py [JOB ...] [--default | --warm]
+    python benchmarks/run.py control [JOB ...] [--default | --warm]
 
 Each runs as posed, and with a unit between 10⁻³ and 10³ for `f`, each vector of unknowns and each
 set of rows. A run has solved a job if it reports success, misses no row by more than 10⁻⁶, and
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from control_jobs import JOBS, swing
+from problems.control_jobs import JOBS, swing
 
 import jaxcg
 

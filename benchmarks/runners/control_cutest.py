@@ -1,6 +1,6 @@
 """sif2jax's constrained problems of 100 to 10,000 unknowns, under the sparse factor.
 
-    python benchmarks/control_cutest.py [--every K] [--budget N]
+    python benchmarks/run.py control_cutest [--every K] [--budget N]
 
 None was used for tuning. Each runs as printed, and with a unit between 10⁻³ and 10³ for `f`, each
 unknown and each row. A success counts if it misses no row by more than 10⁻⁶, and if its multipliers
@@ -10,12 +10,12 @@ leave a projected gradient of the Lagrangian under 10⁻⁵ of that of `f`, or o
 import argparse
 import collections
 
-import cutest_problems
 import jax
-from constrained import Problem
 from jax.flatten_util import ravel_pytree
+from problems import cutest_problems
 
 import jaxcg
+from runners.constrained import Problem
 
 
 def solver(problem, budget):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import timing
-import workloads
-from peers import GTOL, jaxcg_solver, optax_lbfgs
+from peers.general import GTOL, jaxcg_solver, optax_lbfgs
+from problems import workloads
 
 import jaxcg
+from runners import timing
 
 # The share by which a count, and a ratio of times, may differ between two runs of the same code.
 EXACT, TIMED = 0.02, 0.25

@@ -2,7 +2,7 @@
 
 Solved means `‖g‖∞ ≤ 1e-6` at the returned point, recomputed here, within 20,000 gradients.
 
-    python benchmarks/cutest.py auto rdl l-cg_descent scipy-lbfgsb --out cutest.csv
+    python benchmarks/run.py cutest auto rdl l-cg_descent scipy-lbfgsb --out cutest.csv
 """
 
 import argparse
@@ -10,16 +10,16 @@ import csv
 import statistics
 from pathlib import Path
 
-import cutest_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
-import timing
-from peers import BUDGET, GTOL, HOST_PEERS, HostProblem
+from peers.general import BUDGET, GTOL, HOST_PEERS, HostProblem
+from problems import cutest_problems
 from tqdm import tqdm
 
 import jaxcg
 from jaxcg import bench
+from runners import timing
 
 FIELDS = (
     "problem",

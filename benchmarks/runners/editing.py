@@ -1,6 +1,6 @@
 """What a user waits for in a notebook: the first call, an edit of the model, and a repeated call.
 
-python benchmarks/editing.py
+python benchmarks/run.py editing
 """
 
 import itertools
@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-import timing
 
 import jaxcg
+from runners import timing
 
 TERMS = (jnp.sin, jnp.cos, jnp.sqrt, jnp.tanh, jnp.log1p, jnp.arctan, jnp.square, jnp.cbrt)
 SIZES = (3, 4, 4, 5, 5, 6, 7, 6, 4, 3)

@@ -1,6 +1,6 @@
 """Curve fits in natural units from random starts, with default options, judged by `least_squares`.
 
-    python benchmarks/fits.py
+    python benchmarks/run.py fits
 
 A run is right if its sum of squares is within 1e-5 of the one that `least_squares` reaches from the
 true parameters in float64, or within 1% in float32. It is "elsewhere" if it reports success short
@@ -8,18 +8,17 @@ of that.
 """
 
 import argparse
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tables
-from fit_list import FITS
+from problems.fit_list import FITS
 from scipy.optimize import least_squares
 
 import jaxcg
+from runners import tables
 
-TABLE = Path(__file__).with_suffix(".csv")
+TABLE = tables.of(__file__)
 STARTS = 10
 SHARE = {"float64": 1e-5, "float32": 1e-2}
 

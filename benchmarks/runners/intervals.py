@@ -1,6 +1,6 @@
 """Profile intervals beside iminuit's MINOS and lmfit's `conf_interval`, and the coverage of errors.
 
-python benchmarks/intervals.py [agreement coverage speed]
+python benchmarks/run.py intervals [agreement coverage speed]
 """
 
 import argparse
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import lmfit
 import numpy as np
-import timing
-from fit_list import FITS
 from iminuit import Minuit
+from problems.fit_list import FITS
 
 import jaxcg
+from runners import timing
 
 LEVEL = 0.6827
 

@@ -1,33 +1,31 @@
 """Real jobs, solved to `‖g‖∞ ≤ 1e-7 ‖g₀‖∞` in float64. A failure counts as 20,000 evaluations.
 
-python benchmarks/jobs.py                      # auto, against the peers' stored counts
-python benchmarks/jobs.py wfr wfr+auto         # other methods, and preconditioners
-python benchmarks/jobs.py --peers              # the peers' counts again
-python benchmarks/jobs.py --speed              # times, against optax.lbfgs
-python benchmarks/jobs.py --float32            # the default rule in single precision
+python benchmarks/run.py jobs                      # auto, against the peers' stored counts
+python benchmarks/run.py jobs wfr wfr+auto         # other methods, and preconditioners
+python benchmarks/run.py jobs --peers              # the peers' counts again
+python benchmarks/run.py jobs --speed              # times, against optax.lbfgs
+python benchmarks/run.py jobs --float32            # the default rule in single precision
 """
 
 import argparse
 import functools
 import re
-from pathlib import Path
 from statistics import geometric_mean
 
 import jax
-import job_list
 import numpy as np
-import peers
-import tables
-import timing
 from jax.flatten_util import ravel_pytree
-from peers import BUDGET
+from peers import general
+from peers.general import BUDGET
+from problems import job_list
 
 import jaxcg
+from runners import tables, timing
 
-TABLE = Path(__file__).with_suffix(".csv")
-HOST = {name: peers.HOST_PEERS[name] for name in ("scipy-lbfgsb", "l-cg_descent")}
-HOST |= peers.DENSE_HOST_PEERS
-TRACED = {"optax-lbfgs": peers.optax_lbfgs} | peers.DENSE_JAX_PEERS
+TABLE = tables.of(__file__)
+HOST = {name: general.HOST_PEERS[name] for name in ("scipy-lbfgsb", "l-cg_descent")}
+HOST |= general.DENSE_HOST_PEERS
+TRACED = {"optax-lbfgs": general.optax_lbfgs} | general.DENSE_JAX_PEERS
 PEERS = [*HOST, *TRACED]
 MOST_DENSE_UNKNOWNS = 1500
 SAME_VALUE = 1e-9  # values that differ by this share count as equal
@@ -36,13 +34,13 @@ SAME_VALUE = 1e-9  # values that differ by this share count as equal
 def load(name, seed):
     f, x0 = job_list.load(name, seed)
     gradient = jax.jit(jax.grad(f))
-    gtol = 1e-7 * float(peers.largest(gradient(x0)))
-    return f, x0, gtol, lambda x: bool(peers.largest(gradient(x)) <= gtol)
+    gtol = 1e-7 * float(general.largest(gradient(x0)))
+    return f, x0, gtol, lambda x: bool(general.largest(gradient(x)) <= gtol)
 
 
 def traced_solver(name):
     method, preconditioner = re.fullmatch(r"(.+?)(?:\+(diagonal|auto))?", name).groups()
-    return TRACED.get(name) or peers.jaxcg_solver(method, preconditioner=preconditioner)
+    return TRACED.get(name) or general.jaxcg_solver(method, preconditioner=preconditioner)
 
 
 def count(job, solvers, seed):
@@ -53,7 +51,7 @@ def count(job, solvers, seed):
         if name.endswith("-bfgs") and n > MOST_DENSE_UNKNOWNS:
             continue
         if name in HOST:
-            problem = peers.HostProblem(f, x0, gtol=gtol)
+            problem = general.HostProblem(f, x0, gtol=gtol)
             x, spent = problem.run(HOST[name])
             x = problem.unravel(x)
         else:

@@ -1,6 +1,6 @@
 """Jobs on manifolds, solved to a Riemannian gradient of 1e-6 of the first, in float64.
 
-    python benchmarks/manifolds.py
+    python benchmarks/run.py manifolds
 
 The peers are pymanopt's CG and trust regions on a jitted objective, and `optax.lbfgs` on
 `f(project(x))`. pymanopt's geometry judges every answer. Ratios are over the jobs that both solve.
@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pymanopt
-import timing
-from manifold_jobs import JOBS
-from peers import BUDGET
+from peers.general import BUDGET
+from problems.manifold_jobs import JOBS
 
 import jaxcg
 from jaxcg.manifolds import Grassmann, PositiveDefinite, SpecialOrthogonal, Sphere
+from runners import timing
 
 SHARE = 1e-6
 MOST_FOR_OPTAX = 3000  # evaluations

@@ -5,9 +5,9 @@ import os
 
 import jax
 import numpy as np
-import timing
 
 import jaxcg
+from runners import timing
 
 
 def himmelblau(x):

@@ -1,7 +1,7 @@
 """NIST's certified fits from both starts, with every solver's default options.
 
-    python benchmarks/nist.py FOLDER    # it holds the StRD files, such as Misra1a.dat
-    python benchmarks/nist.py FOLDER --peers --float32
+    python benchmarks/run.py nist FOLDER    # it holds the StRD files, such as Misra1a.dat
+    python benchmarks/run.py nist FOLDER --peers --float32
 
 Each fit runs as printed, and with each parameter in a random unit of 10⁻⁶ to 10⁶. A run is right
 if it reaches the certified sum of squares, and "elsewhere" if it reports success short of that.
@@ -14,16 +14,16 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import nist_fits
 import numpy as np
 import optimistix
-import peers
-import tables
+from peers import general
+from problems import nist_fits
 from scipy import optimize
 
 import jaxcg
+from runners import tables
 
-TABLE = Path(__file__).with_suffix(".csv")
+TABLE = tables.of(__file__)
 
 
 def solvers(residuals):
@@ -38,13 +38,13 @@ def solvers(residuals):
 
     def by_optax(x0, units):
         """It has no rule of its own, so it runs until the gradient is below SciPy's default."""
-        x, count = peers.optax_lbfgs(f, 1e-5)(x0, units)
-        return x, peers.largest(jax.grad(f)(x, units)) <= 1e-5, count
+        x, count = general.optax_lbfgs(f, 1e-5)(x0, units)
+        return x, general.largest(jax.grad(f)(x, units)) <= 1e-5, count
 
     def by_optimistix(x0, units):
         """It has no default tolerances; these are the square root of the machine epsilon."""
         solver = optimistix.BFGS(*[float(np.finfo(x0.dtype).eps) ** 0.5] * 2)
-        solution = optimistix.minimise(f, solver, x0, units, max_steps=peers.BUDGET, throw=False)
+        solution = optimistix.minimise(f, solver, x0, units, max_steps=general.BUDGET, throw=False)
         success = solution.result == optimistix.RESULTS.successful
         return solution.value, success, solution.stats["num_steps"]
 

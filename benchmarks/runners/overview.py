@@ -1,12 +1,12 @@
 """The README's picture, from the stored runs of the jobs, of NIST's fits and of the bounded set."""
 
-from pathlib import Path
 from statistics import geometric_mean
 
-import tables
 from matplotlib import pyplot
 
-FOLDER = Path(__file__).parent
+from runners import tables
+
+FOLDER = tables.RESULTS
 LABELS = {
     "auto": "jaxcg",
     "scipy-bfgs": "SciPy BFGS",

@@ -1,6 +1,6 @@
 """Convex problems and fits with a planted answer, from any start and in any units.
 
-    python benchmarks/planted.py [--count 20000] [--seed 0] [--kinds rows fits ...]
+    python benchmarks/run.py planted [--count 20000] [--seed 0] [--kinds rows fits ...]
 
 Each is posed in unknowns `z` of order 1, and solved in units between 10⁻⁶ and 10⁶ for `f`, each
 unknown and each row. A start is 10⁻¹² to 10⁸ times the answer, as a whole or entry by entry. Each

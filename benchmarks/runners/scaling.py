@@ -4,10 +4,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import timing
-import workloads
+from problems import workloads
 
 import jaxcg
+from runners import timing
 
 PASSES = 20
 

@@ -1,7 +1,7 @@
 """The sparse jobs: with the factor, by a plain default call, and by the peers.
 
-    python benchmarks/sparse.py ways [JOB ...] [--ways sparse default wfr ...]
-    python benchmarks/sparse.py peers | float32 | scaling | turning
+    python benchmarks/run.py sparse ways [JOB ...] [--ways sparse default wfr ...]
+    python benchmarks/run.py sparse peers | float32 | scaling | turning
 
 Times leave out compiling, and include the search for the pattern.
 """
@@ -13,12 +13,12 @@ import time
 
 import jax
 import numpy as np
-import sparse_jobs
-import sparse_peers
-import timing
-from sparse_jobs import JOBS
+from peers import sparse as sparse_peers
+from problems import sparse_jobs
+from problems.sparse_jobs import JOBS
 
 import jaxcg
+from runners import timing
 
 BUDGET = 20_000
 # A run has solved a job if it is within this share of the whole fall of the least value.

@@ -1,6 +1,6 @@
 """`least_squares` beside SciPy's: its answers, its error bars and its speed.
 
-    python benchmarks/squares.py [fits nist million network building] [--nist FOLDER]
+    python benchmarks/run.py squares [fits nist million network building] [--nist FOLDER]
 
 `fits.py` and `nist.py` say when a run is right. `batches.py` has the batches.
 """
@@ -14,14 +14,14 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import nist_fits
 import numpy as np
-import timing
-from fit_list import FITS
-from fits import SHARE, STARTS, least_sum
+from problems import nist_fits
+from problems.fit_list import FITS
 from scipy import optimize
 
 import jaxcg
+from runners import timing
+from runners.fits import SHARE, STARTS, least_sum
 
 
 def by_scipy(residuals, method="trf"):

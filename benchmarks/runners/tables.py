@@ -1,6 +1,14 @@
 """The stored runs: a CSV with one row for each problem and method."""
 
 import csv
+from pathlib import Path
+
+RESULTS = Path(__file__).parents[1] / "results"
+
+
+def of(runner):
+    """The table of the runner in this file."""
+    return RESULTS / Path(runner).with_suffix(".csv").name
 
 
 def read(path):

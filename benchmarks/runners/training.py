@@ -1,6 +1,6 @@
 """`jaxcg.cg(preconditioner="auto")` beside `optax.lbfgs`, in a training loop in float32.
 
-    python benchmarks/training.py [--widths 20 40] [--seeds 3]
+    python benchmarks/run.py training [--widths 20 40] [--seeds 3]
 
 A physics-informed network of two hidden layers solves u'' = −π² sin πt, with u(0) = u(2) = 0.
 """

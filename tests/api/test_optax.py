@@ -9,11 +9,11 @@ import optax
 import optimistix
 import pytest
 import reference
-import training
 from flax import linen
 from flax.training.train_state import TrainState
 from helpers import bowl, every_method, quadratic, rosenbrock, spd_matrix
 from orbax.checkpoint import StandardCheckpointer
+from runners import training
 
 import jaxcg
 

@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
-import planted
 import pytest
+from runners import planted
 
 LEAST_SOLVED = {"float64": 1.0, "float32": 0.97}
 

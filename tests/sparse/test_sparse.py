@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import sparse_jobs
+from problems import sparse_jobs
 from scipy import optimize
 
 import jaxcg

@@ -3,12 +3,12 @@
 import pickle
 
 import chex
-import control
-import control_jobs
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import control_jobs
+from runners import control
 from scipy import optimize
 
 import jaxcg

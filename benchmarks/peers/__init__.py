@@ -1,0 +1,1 @@
+"""The solvers that jaxcg is compared with."""

@@ -1,0 +1,1 @@
+"""The problems, apart from any solver."""

@@ -1,0 +1,1 @@
+"""The benchmarks, and the timing and the tables that they share."""
