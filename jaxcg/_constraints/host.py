@@ -78,7 +78,7 @@ class HostRows:
             steps = longest = np.where(x + self.step != x, self.step, longest)
         matrix = np.stack([self._partial(name, x, value, *v) for v in enumerate(steps)], axis=1)
         terms = np.abs(value) + np.abs(matrix) @ np.abs(x)
-        for entry in np.flatnonzero(_GROWTH * steps < longest):
+        for entry in np.flatnonzero(_GROWTH * steps < longest).tolist():
             step, column = steps[entry], matrix[:, entry]
             while (is_lost := np.abs(column) * step < _LOST * terms).any() and step < longest[
                 entry

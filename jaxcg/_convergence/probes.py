@@ -5,7 +5,7 @@ descent starts along that probe.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -192,23 +192,25 @@ def _believed(
     course = optax.tree.where(own.stage == MOVE, stages.after_move(state, probe, level), course)
     course = optax.tree.where(measures, stages.after_noise(goal), course)
     found = is_lower | (course.fall > _worth_a_descent(plan, state, level))
-    found |= ~measures & (probe.bend < -level)
+    is_step = ~measures
+    found |= is_step & (probe.bend < -level)
 
     count = vectors.number(plan.count(centre.x), goal.dtype)
     energy = jnp.minimum(course.aim, goal) / count
     # A start where f is exactly 0 gives it no scale, and the least would overflow the scalings.
     energy = jnp.where(tol.span > 0, energy, float(jnp.finfo(goal.dtype).tiny) ** 0.5)
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
-    residual, p, goes_on = _conjugate(plan, state, centre, probe, course, scaling)
+    returns = course.stage == RETURN
+    residual, p, goes_on = _conjugate(plan, state, centre, probe, (course, returns), scaling)
 
     # What follows is linear CG's next step, or else the move, unless the check has ended.
     stage = jnp.where(found, DESCENDING, jnp.where(goes_on, course.stage, MOVE))
     own = own._replace(stage=stage, fall=course.fall, steps=course.steps, aim=course.aim)
-    has_ended = (course.stage == RETURN) & ~(goes_on | found)
+    has_ended = returns & ~(goes_on | found)
     verdict = stalls.at_minimum(plan, state, tol, centre.x, centre.g)
     line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
     d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
-    step = jnp.where(goes_on & ~measures, state.search.step, 1.0)
+    step = jnp.where(goes_on & is_step, state.search.step, 1.0)
     status = jnp.where(has_ended, verdict, state.status)
     state = probing(state._replace(status=status, line=line, check=own), d, step)
 
@@ -221,15 +223,24 @@ def _believed(
 
 
 def _conjugate(
-    plan: Plan, state: State, centre: _Centre, last: Probe, course: Course, scaling: Scalings
+    plan: Plan,
+    state: State,
+    centre: _Centre,
+    last: Probe,
+    ahead: tuple[Course, Any],
+    scaling: Scalings,
 ) -> tuple[Tree, Tree, Array]:
-    """Linear CG's residual and next direction, and whether it goes on."""
+    """Linear CG's residual and next direction, and whether it goes on.
+
+    `ahead` is the course, and whether that is in the last stage.
+    """
+    course, returns = ahead
     is_first = jnp.asarray(course.steps == 0)
     start = optax.tree.where(is_first, centre.g, state.line.g)
     residual = combine((1, start), (course.share, last.y))
-    entries = optax.tree.where(course.stage == RETURN, scaling.by_curvature, scaling.by_size)
+    entries = optax.tree.where(returns, scaling.by_curvature, scaling.by_size)
     # The first step owes nothing to what the descent has learned, which may be what has stalled it.
-    is_learned = ~is_first | (course.stage == RETURN)
+    is_learned = ~is_first | returns
     z = _preconditioned(plan, state, centre, entries, residual, is_learned)
     p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, last, is_first))
     p = plan.space.feasible(centre.x, centre.gradient, p)

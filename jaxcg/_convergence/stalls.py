@@ -88,9 +88,10 @@ def at_minimum(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> A
     return jnp.where(escaped, far_away(state.fun), unless_lost(plan, state))
 
 
-def unless_lost(plan: Plan, state: State) -> Array:
+def unless_lost(plan: Plan, state: State) -> Array | np.int32:
     """Success, unless the preconditioner knows that rounding may hide a way down."""
-    is_lost = plan.preconditioner.is_lost(state.learned)
+    if (is_lost := plan.preconditioner.is_lost(state.learned)) is False:
+        return code(Status.CONVERGED)
     return jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
 
 
