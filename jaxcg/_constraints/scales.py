@@ -49,7 +49,7 @@ class Steering(NamedTuple):
     slope: Array  # by how much f changes as the unknowns move by their sizes
     rows: Array  # by how much each row does, with its excess
     extent: Array  # the largest unknown, in units of its earlier size
-    firmness: float  # a factor on the penalties
+    firmness: float = 1.0  # a factor on the penalties
 
 
 class Jacobian(Protocol):
