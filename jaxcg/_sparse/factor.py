@@ -25,6 +25,10 @@ _PART_GROWTH, _FIRST_PART = 1.4, 1000
 _TELLING = 3e8
 
 
+class Overflow(Exception):
+    """No damping has helped, since some entry is out of range."""
+
+
 class System:
     """It is scaled to a unit diagonal under the `weights`. Only its diagonal changes after that.
 
@@ -106,7 +110,7 @@ def _rows(matrix: Any) -> np.ndarray:
 def raised(damping: float, failures: int) -> float:
     """The next to try, after so many have been too small."""
     if not damping < _VAST:
-        raise NotSparse
+        raise Overflow
     return max(_GROWTH ** min(failures, 3) * damping, _FIRST_DAMPING)
 
 

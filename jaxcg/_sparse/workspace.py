@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcg._sparse import inverse, kkt, matrices
+from jaxcg._sparse.factor import Overflow
 from jaxcg._sparse.pattern import NotSparse
 from jaxcg._sparse.requests import Asking, Given, Request, Shape, Step, nothing
 from jaxcg._sparse.step import Model
@@ -41,7 +42,7 @@ class Workspace:
                 return self.asking.send(images).padded(self.shape)
         except StopIteration as end:
             self.outcome = end.value
-        except NotSparse:
+        except (NotSparse, Overflow):
             pass
         self.asking = None
         return nothing(self.shape).padded(self.shape)
@@ -53,9 +54,14 @@ class Workspace:
             at = at._replace(covector=np.r_[np.zeros(self.shape.residuals), rows.multipliers])
         key, local = yield from self._matrices(at, key)
         model = self._kept(number, Model(local, given))
-        if rows is not None and rows.scale == 0:  # only its Jacobian is wanted, for the scales
-            return key, Step(given.damping, 0 * at.x, 1.0, given.sides, False, 0 * at.x, 0 * rows.c)
-        return key, (yield from model.step(at, least_damping))
+        if rows is None or rows.scale > 0:  # before there are scales, only the Jacobian is wanted
+            try:
+                return key, (yield from model.step(at, least_damping))
+            except Overflow:
+                model.system.is_factored = False
+        none = 0 * at.x
+        of_rows = () if rows is None else (none, 0 * rows.c)
+        return key, Step(given.damping, none, 1.0, given.sides, True, *of_rows)
 
     def errors(self, x: np.ndarray, is_free: np.ndarray, damping: float) -> Asking:
         """The `inverse.Inverse` at a solution, and which residuals depend on the unknowns."""

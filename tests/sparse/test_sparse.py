@@ -143,3 +143,11 @@ def test_float32_finds_a_pattern_in_mixed_units_and_knows_what_it_cannot_resolve
     _, f, start, options = sparse_jobs.truss()
     result = jaxcg.solve(f, start, preconditioner="sparse", **options)
     assert not result.success or result.fun < -4e-5
+
+
+@pytest.mark.sweep
+def test_curvature_that_overflows_is_not_taken_for_a_dense_hessian():
+    result = jaxcg.least_squares(
+        lambda x: 1e170 * x - 1, np.zeros(N), preconditioner="sparse", maxfev=200
+    )
+    assert result.status != jaxcg.Status.NOT_SPARSE and (not result.success or result.fun < 1e-20)
