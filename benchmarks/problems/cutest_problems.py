@@ -11,19 +11,27 @@ TOO_SLOW = {"DMN15103LS", "INDEFM", "SPARSINE", "YATP1CLS", "YATP1LS"}
 
 
 def load(kind="unconstrained") -> dict:
-    """The "unconstrained", the "bounded" or the "constrained" problems, by name."""
+    """The "unconstrained" or the "bounded" problems, by name."""
+    every = getattr(_module(f"_{kind}_minimisation"), f"{kind}_minimisation_problems")
+    problems = {problem.name: problem for problem in every}
+    return {name: problems[name] for name in sorted(problems.keys() - TOO_SLOW)}
+
+
+def constrained(name):
+    """One constrained problem, without the time that building all of them takes."""
+    package = "_constrained_minimisation"
+    return getattr(_module(f"{package}.{name.lower()}", f"cutest/{package}"), name)()
+
+
+def _module(name, *skipped):
     spec = importlib.util.find_spec("sif2jax")
     if spec is None:
         raise SystemExit('The CUTEst problems need sif2jax: pip install ".[benchmarks]"')
     # `import sif2jax` takes two minutes to build its constrained problems. Empty stand-ins for
     # the parent packages skip that; they rely on the layout of the pinned version.
     root = Path(spec.origin).parent
-    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
-        sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [str(path)]
-        sys.modules[name].__spec__ = spec
-    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
-    problems = {
-        problem.name: problem for problem in getattr(module, f"{kind}_minimisation_problems")
-    }
-    return {name: problems[name] for name in sorted(problems.keys() - TOO_SLOW)}
+    for path in (root / part for part in ("", "cutest", *skipped)):
+        package = ".".join(path.relative_to(root.parent).parts)
+        sys.modules[package] = types.ModuleType(package)
+        sys.modules[package].__path__, sys.modules[package].__spec__ = [str(path)], spec
+    return importlib.import_module(f"sif2jax.cutest.{name}")
