@@ -22,7 +22,7 @@ from runners import tables
 from runners.constrained import Problem
 
 TABLE = tables.of(__file__)
-BUDGET, SECONDS = 1000, 60
+BUDGET, SECONDS, SECONDS_TO_BUILD = 1000, 60, 120
 SETTINGS = ("as printed", "in random units")
 NAMES = """
     ALJAZZAF CLEUVEN2 CLEUVEN3 CLEUVEN4 CLEUVEN5 CLEUVEN6 CLEUVEN7 COSHFUN DTOC1L DTOC1NA DTOC1NB
@@ -108,16 +108,17 @@ def rows_of(name, method):
         process = context.Process(target=serve, args=(name, method, settings, theirs))
         process.start()
         theirs.close()
-        pipe.recv()
+        is_ready = pipe.poll(SECONDS_TO_BUILD) and pipe.recv()
         for setting in settings:
-            has_ended = pipe.poll(SECONDS)
+            has_ended = is_ready and pipe.poll(SECONDS)
             values = pipe.recv() if has_ended else ("OUT_OF_TIME", 0, SECONDS, *["nan"] * 3)
             print(f"{name}, {method} {setting}:", *values, flush=True)
             own = dict(zip(fields, map(str, values), strict=True))
             rows.append({"problem": name, "method": f"{method} {setting}"} | own)
-            if not has_ended:
+            if is_ready and not has_ended:
                 break
         process.kill()
+        process.join()
     return rows
 
 
