@@ -1,6 +1,6 @@
 """sif2jax's constrained problems of 100 to 10,000 unknowns, under the sparse factor and by IPOPT.
 
-    python benchmarks/run.py control_cutest [PROBLEM ...] [--methods jaxcg IPOPT] [--half K]
+    python benchmarks/run.py control_cutest [PROBLEM ...] [--methods jaxcg IPOPT]
 
 Each runs as printed, and with a unit between 10⁻³ and 10³ for `f`, each unknown and each row. It is
 judged as printed. A success is right if it misses no row by more than 10⁻⁶, and either meets the
@@ -10,6 +10,7 @@ run. The runs are stored, and the summary is of all stored runs.
 
 import argparse
 import concurrent.futures
+import itertools
 import multiprocessing
 import time
 
@@ -24,15 +25,15 @@ from runners.constrained import Problem
 TABLE = tables.of(__file__)
 BUDGET, SECONDS, SECONDS_TO_BUILD = 1000, 60, 120
 SETTINGS = ("as printed", "in random units")
+# Without LUKVLE17 and LUKVLI17, whose rows are thousands of scalars, and do not compile in minutes.
 NAMES = """
     ALJAZZAF CLEUVEN2 CLEUVEN3 CLEUVEN4 CLEUVEN5 CLEUVEN6 CLEUVEN7 COSHFUN DTOC1L DTOC1NA DTOC1NB
     DTOC1NC DTOC1ND DTOC2 DTOC4 DTOC5 EIGENB2 EIGENBCO EIGENC2 EIGENCCO HADAMARD HAGER1 HAGER2
     HAGER4 HYDROELL LISWET1 LISWET10 LISWET11 LISWET12 LISWET2 LISWET3 LISWET4 LISWET5 LISWET6
-    LISWET7 LISWET8 LISWET9 LUKVLE1 LUKVLE10 LUKVLE11 LUKVLE13 LUKVLE15 LUKVLE16 LUKVLE17 LUKVLE18
-    LUKVLE3 LUKVLE6 LUKVLE7 LUKVLE8 LUKVLI1 LUKVLI10 LUKVLI11 LUKVLI13 LUKVLI15 LUKVLI16 LUKVLI17
-    LUKVLI18 LUKVLI3 LUKVLI6 LUKVLI7 LUKVLI8 MSS2 OPTCDEG2 OPTCDEG3 OPTCTRL3 OPTCTRL6 ORTHRDS2C
-    ORTHREGC ORTHREGD ORTHREGE ORTHRGDS READING1 READING2 READING3 ROSEPETAL TRAINF TRO11X3 TRO21X5
-    TRO41X9 TRO5X5
+    LISWET7 LISWET8 LISWET9 LUKVLE1 LUKVLE10 LUKVLE11 LUKVLE13 LUKVLE15 LUKVLE16 LUKVLE18 LUKVLE3
+    LUKVLE6 LUKVLE7 LUKVLE8 LUKVLI1 LUKVLI10 LUKVLI11 LUKVLI13 LUKVLI15 LUKVLI16 LUKVLI18 LUKVLI3
+    LUKVLI6 LUKVLI7 LUKVLI8 MSS2 OPTCDEG2 OPTCDEG3 OPTCTRL3 OPTCTRL6 ORTHRDS2C ORTHREGC ORTHREGD
+    ORTHREGE ORTHRGDS READING1 READING2 READING3 ROSEPETAL TRAINF TRO11X3 TRO21X5 TRO41X9 TRO5X5
 """.split()  # noqa: SIM905
 
 
@@ -136,8 +137,7 @@ def report(rows):
         own = [row for row in rows if row["method"] == method]
         claims = [row for row in own if row["ending"] == "CONVERGED"]
         solved = {row["problem"] for row in claims if is_right(row)}
-        tuned, others = (len(solved & {*NAMES[k::2]}) for k in (0, 1))
-        print(f"{method}: solved {len(solved)} of {len(own)} ({tuned} tuned on, {others} others)")
+        print(f"{method}: solved {len(solved)} of {len(own)}")
         print("  other successes:", *(v["problem"] for v in claims if v["problem"] not in solved))
 
 
@@ -145,12 +145,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("problems", nargs="*", default=NAMES)
     parser.add_argument("--methods", nargs="*", default=["jaxcg"], choices=METHODS)
-    parser.add_argument("--half", type=int, choices=(0, 1), help="0 is the one that was tuned on")
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args()
-    names = options.problems if options.half is None else options.problems[options.half :: 2]
     with concurrent.futures.ThreadPoolExecutor(options.processes) as pool:
-        runs = [pool.submit(rows_of, name, method) for name in names for method in options.methods]
+        pairs = itertools.product(options.problems, options.methods)
+        runs = [pool.submit(rows_of, *pair) for pair in pairs]
         for run in concurrent.futures.as_completed(runs):
             tables.update(TABLE, run.result())
     report(tables.read(TABLE))
