@@ -165,7 +165,7 @@ def sparse(options):
 
     from runners.sparse import run
 
-    for name in ("rod", "lorenz") if options.quick else ("rod", "lorenz", "beam", "poses", "truss"):
+    for name in ("rod", "lorenz") if options.quick else ("rod", "lorenz", "beam", "poses", "trend"):
         result = run(sparse_jobs.JOBS[name](), "default", maxfev=3000)
         yield "sparse jobs", name, answer(result.success, result)
 
