@@ -73,10 +73,14 @@ def has_vanished(state: State, tol: Tolerances, is_undefined: Array) -> Array:
 
 def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
     """Whether `x` has grown until its rounding hides the slope. Such noise proves nothing."""
-    x, least = plan.space.flat_part(x), _STILL_FALLING * tol.span
-    is_falling = _SIGNED * (jnp.abs(dot(x, g)) + tol.noise) > least
+    x = plan.space.flat_part(x)
+    signed, least = jnp.abs(dot(x, g)), _STILL_FALLING / _SIGNED * tol.span
     if vectors.epsilon(x) < np.finfo(np.float32).eps or xla.is_at_most(vectors.dimension(x), _MANY):
-        is_falling &= state.sensitivity > vectors.epsilon(state.x) * least
+        # Large terms that cancel to the last digit are rounding of a few bits, and show no minimum.
+        is_falling = (signed > least) | (signed < tol.cancellation)
+        is_falling &= state.sensitivity > _STILL_FALLING * vectors.epsilon(state.x) * tol.span
+    else:
+        is_falling = signed + tol.noise > least
     if xla.is_at_most(vectors.dimension(x), 1):  # no steep walls can have set the first gradient
         is_falling &= ~_has_flattened(state)
     return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)

@@ -72,7 +72,7 @@ def test_saddle_in_unknowns_that_have_never_moved():
 @pytest.mark.parametrize(("dtype", "method"), [(np.float64, "rdl"), (np.float32, "auto")])
 def test_structure_with_no_support(dtype, method):
     stiffness = dtype(37.3 * (np.diag([1, 2, 2, 2, 2, 1]) - np.eye(6, k=1) - np.eye(6, k=-1)))
-    starts = np.vstack([np.zeros(6), R(0).normal(size=(39, 6))]).astype(dtype)
+    starts = np.vstack([np.zeros(6), R(0).normal(size=(199, 6))]).astype(dtype)
     runs = from_each(lambda u: u @ stiffness @ u / 2 - u[2], starts, method)
     assert not runs.success.any() and (runs.status == Status.UNBOUNDED).mean() > 0.5
 
