@@ -33,17 +33,6 @@ def pytest_collection_modifyitems(items):
             if not (is_named if sample.args else item.function not in seen):
                 item.add_marker("sweep")
             seen.add(item.function)
-    mark_repeats(items)
-
-
-def mark_repeats(items):
-    """A case in the sweep is a `repeat` if its test has a quick case, or an earlier one."""
-    covered = {item.function for item in items if not item.get_closest_marker("sweep")}
-    for item in items:
-        if item.get_closest_marker("sweep"):
-            if item.function in covered:
-                item.add_marker("repeat")
-            covered.add(item.function)
 
 
 @pytest.fixture(autouse=True)
@@ -72,8 +61,5 @@ def standard_promotion():
 
 @pytest.fixture
 def nnx():
-    """It imports private names of JAX, so each new JAX can break it for a while.
-
-    Every test that uses it has a repeat, which runs on the oldest JAX.
-    """
+    """It imports private names of JAX, so each new JAX can break it for a while."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
