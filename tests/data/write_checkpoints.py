@@ -2,7 +2,7 @@
 
     python tests/data/write_checkpoints.py tests/data/format-N
 
-The files of a released format are never written again.
+The files of a released format are never written again. A run adds only the kinds that it lacks.
 """
 
 import functools
@@ -60,6 +60,28 @@ LATER_KINDS = {
 }
 
 
+CHAIN = np.linspace(-1, 1, 12) + 0.4 * np.cos(np.arange(12.0) ** 2)
+
+
+def chain(x):
+    return jnp.sum(jnp.cosh(x - CHAIN)) + jnp.sum(jnp.diff(x) ** 4)
+
+
+# Those with a sparse factor, which began with format 5.
+SPARSE_KINDS = {
+    "sparse": functools.partial(jaxcg.solve, chain, preconditioner="sparse"),
+    "sparse-constrained": functools.partial(
+        jaxcg.solve, chain, preconditioner="sparse", constraints=jaxcg.Constraint(jnp.diff, lower=0)
+    ),
+}
+# Those that are stored with x64 off, from format 5 on.
+SINGLE_KINDS = {
+    "single-auto": functools.partial(jaxcg.solve, loss),
+    "single-wfr": functools.partial(jaxcg.solve, loss, method="wfr"),
+    **{f"single-{name}": run for name, run in LATER_KINDS.items()},
+}
+
+
 def update(opt, params, state):
     value, grad = jax.value_and_grad(loss)(params)
     updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
@@ -74,6 +96,12 @@ def cases():
         yield name, state, {"later": later.x}
     for name, run in LATER_KINDS.items():
         yield name, run(np.ones(2), maxiter=2).state, {"later": run(np.ones(2)).x}
+    for name, run in SPARSE_KINDS.items():
+        yield name, run(np.zeros(12), maxiter=2).state, {"later": run(np.zeros(12)).x}
+    for name, run in SINGLE_KINDS.items():
+        with jax.enable_x64(False):
+            state, later = run(np.ones(2), maxiter=2).state, run(np.ones(2)).x
+        yield name, state, {"later": later}
     for name, arguments in OPTIMISERS.items():
         opt, params = jaxcg.cg(*arguments), jnp.zeros(3)
         run = [(params, opt.init(params))]
@@ -86,10 +114,13 @@ def main(folder):
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as scratch, StandardCheckpointer() as checkpointer:
         for name, state, notes in cases():
-            (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get((state, notes))))
+            if (path := folder / f"{name}.pickle").exists():
+                continue
+            path.write_bytes(pickle.dumps(jax.device_get((state, notes))))
             checkpointer.save(Path(scratch) / name, state)
             checkpointer.wait_until_finished()
-        shutil.make_archive(str(folder / "orbax"), "zip", scratch)
+        earlier = len([*folder.glob("orbax*.zip")])
+        shutil.make_archive(f"{folder}/orbax{f'-{earlier + 1}' * (earlier > 0)}", "zip", scratch)
 
 
 if __name__ == "__main__":

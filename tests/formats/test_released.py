@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from data.write_checkpoints import LATER_KINDS, OPTIMISERS, SOLVES, loss, update
+from data.write_checkpoints import (
+    LATER_KINDS,
+    OPTIMISERS,
+    SINGLE_KINDS,
+    SOLVES,
+    SPARSE_KINDS,
+    loss,
+    update,
+)
 from helpers import bowl, every_method
 from orbax.checkpoint import Checkpointer, StandardCheckpointHandler
 from orbax.checkpoint.args import StandardRestore
@@ -21,13 +29,15 @@ from orbax.checkpoint.args import StandardRestore
 import jaxcg
 
 DATA = Path(__file__).parents[1] / "data"
+FORMATS = sorted(path.name for path in DATA.glob("format-*"))
 
 
-@pytest.fixture(scope="module", params=sorted(path.name for path in DATA.glob("format-*")))
+@pytest.fixture(scope="module", params=FORMATS)
 def read(request, tmp_path_factory):
     """Maps a name to the unpickled state, its notes, and the plain tree from Orbax."""
     folder, unpacked = DATA / request.param, tmp_path_factory.mktemp("orbax")
-    shutil.unpack_archive(folder / "orbax.zip", unpacked)
+    for archive in folder.glob("orbax*.zip"):
+        shutil.unpack_archive(archive, unpacked)
 
     def both(name):
         here = jax.sharding.SingleDeviceSharding(jax.devices()[0])  # the writer's was a CPU
@@ -140,19 +150,41 @@ def test_state_that_was_paused_in_a_check_is_checked_again():
         assert jaxcg.solve(loss, stored, gtol=1e-12).success
 
 
-@pytest.mark.sweep
-@pytest.mark.filterwarnings("ignore:Sharding info not provided")
-@pytest.mark.parametrize("read", ["format-4", "format-5"], indirect=True)
-@pytest.mark.parametrize("name", LATER_KINDS)
-def test_state_of_a_fit_or_a_constrained_run_opens_and_goes_on(read, name):
-    run, (stored, notes, plain) = LATER_KINDS[name], read(name)
-    state = jaxcg.migrate(plain, run(np.ones(2), maxiter=0).state)
+def assert_opens_and_goes_on(run, x0, stored, notes, plain, close):
+    state = jaxcg.migrate(plain, run(x0, maxiter=0).state)
     kept = dict(jax.tree.leaves_with_path(state))
     for path, leaf in jax.tree.leaves_with_path(stored):
         np.testing.assert_array_equal(kept[path], leaf)
-    for result in map(run, (stored, state)):
+    for start in (stored, state):
+        assert run(start, maxiter=2).nfev == stored.nfev  # it is the same run, and no warm start
+        result = run(start)
         assert result.success
-        np.testing.assert_allclose(result.x, notes["later"], rtol=1e-6)
+        np.testing.assert_allclose(result.x, notes["later"], rtol=close)
+
+
+@pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("read", FORMATS[3:], indirect=True)
+@pytest.mark.parametrize("name", LATER_KINDS)
+def test_state_of_a_fit_or_a_constrained_run_opens_and_goes_on(read, name):
+    assert_opens_and_goes_on(LATER_KINDS[name], np.ones(2), *read(name), 1e-6)
+
+
+@pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("read", FORMATS[4:], indirect=True)
+@pytest.mark.parametrize("name", SPARSE_KINDS)
+def test_state_of_a_sparse_run_opens_and_goes_on(read, name):
+    assert_opens_and_goes_on(SPARSE_KINDS[name], np.zeros(12), *read(name), 1e-6)
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("read", FORMATS[4:], indirect=True)
+@pytest.mark.parametrize("name", SINGLE_KINDS)
+def test_state_in_the_default_precision_opens_and_goes_on(read, name):
+    assert_opens_and_goes_on(SINGLE_KINDS[name], np.ones(2), *read(name), 1e-3)
 
 
 @pytest.mark.sweep
