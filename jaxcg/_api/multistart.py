@@ -15,16 +15,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxcg._api import draining, watching
 from jaxcg._api.draining import Members
 from jaxcg._api.watching import Iterate, Watch
-from jaxcg._base import bar, batches, shards, threads, vectors, xla
+from jaxcg._base import bar, batches, doubles, shards, threads, vectors, xla
 from jaxcg._base.checks import flag, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
-from jaxcg._run import apart, calls, tasks
+from jaxcg._run import apart, calls, precision, rounding, tasks
 from jaxcg._run.calls import Call, Options
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
+from jaxcg._run.rounding import Rounded
 from jaxcg._run.tasks import Task
 from jaxcg._tracing import cache
 from jaxcg._tracing.cache import call_compiled
@@ -103,11 +104,12 @@ def multistart(
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
+    if call.dtype is not None and call.dtype == precision.SINGLE:
+        starts = precision.in_singles(starts)
     is_fixed = jax.tree.map(lambda v: jnp.broadcast_to(v, (total, *v.shape)), call.is_fixed)
-    task, members = (
-        call.task,
-        shards.vary(Members(starts, data, is_fixed), shards.varying(call.start)),
-    )
+    own = [_as_jax(v, call.in_doubles) for v in data]
+    task, members = call.task, Members(starts, own, is_fixed)
+    members = shards.vary(members, shards.varying(call.start))
     if covariance := flag("covariance", covariance):
         call.check_room("estimated")
 
@@ -117,23 +119,51 @@ def multistart(
     layout = _Layout(static_count("batch_size", size, 1), in_lanes, mesh, axes)
     if mesh is not None and mesh.explicit_axes:  # every row lies where its start does
         members = jax.sharding.reshard(members, NamedSharding(mesh, PartitionSpec(axes)))
-    is_eager = not cache.is_staging() and is_plain_call(task, members)
-    if is_eager and callback is None and jax.default_backend() == "cpu":
-        every = apart.beside(_from_host(task, members, layout, progress), starts)
-    elif watch is None:
-        every = call_compiled(_on_devices, task, members, layout)
+    if watch is None or (callback is None and _is_on_host(task, members)):
+        every = call.compute(_solved, task, members, layout, cache.Static(progress))
     else:  # a cached program would keep the callback
-        run = functools.partial(_on_devices, layout=layout, watch=watch)
-        every = watching.exactly_once(run, task, members)
+        shown = watching.rounded(watch) if call.in_doubles else watch
+        run = functools.partial(_on_devices, layout=layout, watch=shown)
+        watched = functools.partial(watching.exactly_once, run)
+        every = call.compute(watched, task, members, is_shared=False)
+
+    at = None
+    if call.in_doubles:
+        at = call.compute(_at_rounded_points, task, every.x, members.rows, layout)
     if covariance:
-        one, inputs = functools.partial(_with_covariance, call), (every, members[:2])
-        is_whole = mesh is not None or xla.is_at_most(total, layout.batch_size)
-        every = (
-            jax.vmap(one)(inputs)
-            if is_whole
-            else lax.map(one, inputs, batch_size=layout.batch_size)
-        )
-    return _returned(call, every, members)
+        one = functools.partial(_with_covariance, call)
+        every = _for_each(one, (every, members[:2]), layout)
+    return _returned(call, (every, at), members)
+
+
+def _as_jax(rows: Any, in_doubles: bool) -> Any:
+    """The data of all starts. In doubles, NumPy's keep their digits."""
+    keeps = in_doubles and isinstance(rows, np.ndarray)
+    return jax.tree.map(jnp.asarray, doubles.split(rows) if keeps else rows)
+
+
+def _is_on_host(task: Task, members: Members) -> bool:
+    is_eager = not cache.is_staging() and is_plain_call(task, members)
+    return is_eager and jax.default_backend() == "cpu"
+
+
+def _solved(task: Task, members: Members, layout: _Layout, progress: cache.Static) -> Result:
+    if _is_on_host(task, members):
+        return apart.beside(_from_host(task, members, layout, progress.value), members.starts)
+    return call_compiled(_on_devices, task, members, layout)
+
+
+def _for_each(function: Callable[[Any], Any], inputs: Any, layout: _Layout) -> Any:
+    total = jax.tree.leaves(inputs)[0].shape[0]
+    if layout.mesh is not None or xla.is_at_most(total, layout.batch_size):
+        return jax.vmap(function)(inputs)
+    return lax.map(function, inputs, batch_size=layout.batch_size)
+
+
+def _at_rounded_points(task: Task, x: Tree, data: list[Array], layout: _Layout) -> Rounded:
+    if not cache.is_staging():
+        return call_compiled(_at_rounded_points, task, x, data, layout)
+    return _for_each(lambda v: rounding.evaluated(task.with_row(v[1]), v[0]), (x, data), layout)
 
 
 def _with_covariance(call: Call, member: tuple[Result, Any]) -> Result:
@@ -141,16 +171,20 @@ def _with_covariance(call: Call, member: tuple[Result, Any]) -> Result:
     return call.for_member(*own).with_covariance(result, "estimated")
 
 
-def _returned(call: Call, every: Result, members: Members) -> MultistartResult:
+def _returned(
+    call: Call, ends: tuple[Result, Rounded | None], members: Members
+) -> MultistartResult:
     """The best has its own derivatives, so that the NaN of failed members stay out of them."""
 
-    def differentiable(result: Result, own: Any) -> Result:
-        return call.for_member(*own).differentiable(result)
+    def differentiable(ends: tuple[Result, Rounded | None], own: Any) -> Result:
+        return call.for_member(*own).differentiable(*ends)
 
     own = (None if members.is_fixed is None else members.starts, members.rows)
-    best = differentiable(*call_compiled(_best, every, own))
+    best = differentiable(*call_compiled(_best, ends, own))
     if is_traced(*jax.tree.leaves((call.exact, own))):
-        every = jax.vmap(differentiable)(every, own)
+        every = jax.vmap(differentiable)(ends, own)
+    else:
+        every = call.differentiable(*ends)
     return MultistartResult(call.combined(best), call.combined(every))
 
 
@@ -236,7 +270,7 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
         chunk = jax.tree.map(threads.typed_like, threads.chunk(on_host, first, size), members)
         return task, layout, chunk, np.int32(count)
 
-    sample, is_double = arguments(0, 0), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    sample, is_double = arguments(0, 0), precision.has_x64()
     workers = min(threads.cores(), total) if batches.is_thread_safe(jaxprs_in(task)) else 1
     program = cache.executable(_drain, *sample)
 
@@ -255,8 +289,11 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
         bar.close()
 
 
-def _best(results: Result, data: Any) -> tuple[Result, Any]:
-    """The best result, and its member's data."""
+def _best(ends: tuple[Result, Rounded | None], data: Any) -> tuple[Any, Any]:
+    """Those of the best member, and its data."""
+    results, at = doubles.rounded(ends)
+    if at is not None:
+        results = dataclasses.replace(results, fun=at.fun, violation=at.violation)
     usable = jnp.isfinite(results.fun) & (results.status != int(Status.NONFINITE_START))
     value, total = jnp.where(usable, results.fun, jnp.inf), usable.shape[0]
     if results.violation is not None:
@@ -265,7 +302,7 @@ def _best(results: Result, data: Any) -> tuple[Result, Any]:
         value = jnp.where(feasible.any(), jnp.where(feasible, value, jnp.inf), missed)
     if jax.device_count() == 1:
         index = jnp.argmin(value)
-        return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, 0, False), (results, data))
+        return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, 0, False), (ends, data))
     # Masks and sums, not argmin and indexing, which would gather from other devices.
     position = vectors.zeros_like(results.nit) + jnp.arange(total, dtype=jnp.int32)  # sharded
     chosen = position == jnp.min(jnp.where(value == jnp.min(value), position, total))
@@ -279,4 +316,4 @@ def _best(results: Result, data: Any) -> tuple[Result, Any]:
         )
         return jnp.sum(masked, axis=0).astype(leaf.dtype)
 
-    return jax.tree.map(pick, (results, data))
+    return jax.tree.map(pick, (ends, data))

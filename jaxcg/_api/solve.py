@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,19 +12,20 @@ from jaxcg._api import watching
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._base.names import Order, typed_order
-from jaxcg._base.status import Status
+from jaxcg._base.status import Status, message
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem.squares import squares
-from jaxcg._run import calls, errors, tasks, turning
+from jaxcg._run import calls, errors, precision, rounding, tasks, turning
 from jaxcg._run import profile as profiles
-from jaxcg._run.calls import Options
+from jaxcg._run.calls import Call, Options
 from jaxcg._run.choice import PreconditionerArgument
 from jaxcg._run.launch import launch
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
+from jaxcg._tracing.cache import Static
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -50,6 +52,7 @@ def solve(
     preconditioner: PreconditionerArgument = None,
     callback: Callable[[Iterate], Any] | None = None,
     history: int = 0,
+    dtype: Any = None,
     progress: bool = False,
     covariance: bool | str = False,
     profile: Any = None,
@@ -91,6 +94,8 @@ def solve(
         callback: Called on the host with each new `Iterate`. It ends the run by returning True
             or raising `StopIteration`.
         history: How many rows of `result.history` to record.
+        dtype: That of the computation, `jnp.float32` or `jnp.float64`. The result has the dtype of
+            `x0`. By default, with x64 off, a small or sparse problem without a `gtol` gets doubles.
         progress: Whether to show a progress bar.
         covariance: Whether to give `result.stderr` and `result.covariance`, from the inverse
             Hessian. That is right if `f` is a negative log-likelihood.
@@ -124,22 +129,24 @@ def solve(
         line_search=line_search,
         preconditioner=preconditioner,
         history=history,
+        dtype=dtype,
     )
     wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         call.check_room(kind, wanted is not None)
     watch = watching.checked(callback, progress, call.static)
     first = turning.paused(call)
-    result = _watched(watch, (first or call).task, call.start, Doubt.ALL)
+    result = _watched(watch, first or call, call.start, Doubt.ALL)
     if first is not None and turning.is_paused(result):
-        task, state = turning.turned(call, _state_of(result))
-        call, result = call._replace(task=task), _watched(watch, task, state, Doubt.NONE)
+        call, state = turning.turned(call, _state_of(result))
+        result = _watched(watch, call, state, Doubt.NONE)
     if result.metric == "sparse" and not is_traced(result.status):
         _check_factor(result)
     if kind is not None:
         result = call.with_covariance(result, kind)
     if wanted is not None:
-        result = profiles.attached(call.task, wanted, kind != "absolute", result)
+        fields = call.compute(profiles.intervals, call.task, wanted, Static(kind), result)
+        result = dataclasses.replace(result, **fields)
     result = call.returned(result)
     if kind is None:
         return result
@@ -207,7 +214,7 @@ def init(
 ) -> State:
     """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
     call = calls.prepare(f, *as_unknowns(x0), method, **options)
-    return _state_of(call.returned(launch(call.task, call.start, Pause(evaluations=1))))
+    return _state_of(call.returned(_launched(call, call.start, Pause(evaluations=1), Doubt.NONE)))
 
 
 def step(
@@ -232,23 +239,44 @@ def step(
             "state must come from jaxcg.init, jaxcg.step or result.state; "
             f"got a {type(state).__name__}."
         )
+    is_single = not rounding.has_bits(state) and not precision.has_x64()
+    if is_single and is_traced(*jax.tree.leaves(state)) and options.get("dtype") is None:
+        options["dtype"] = jnp.float32  # a carry keeps its type, and so has no room for doubles
     call = calls.prepare(f, *calls.unknowns_of(state), method, **options)
-    return _state_of(
-        call.returned(launch(call.task, call.start, Pause(iterations=1), Doubt.FINISHED))
-    )
+    result = _launched(call, call.start, Pause(iterations=1), Doubt.FINISHED)
+    return _state_of(call.returned(result))
 
 
-def _watched(watch: Watch | None, task: Task, start: Any, doubt: Doubt) -> Result:
+def _launched(call: Call, start: Any, pause: Pause | None, doubt: Doubt) -> Result:
+    return call.compute(_launch, call.task, start, Static((pause, doubt, _is_rounded(call, start))))
+
+
+def _launch(task: Task, start: Any, leg: Static) -> Result:
+    pause, doubt, is_rounded = leg.value
+    return launch(task, rounding.restored(start) if is_rounded else start, pause, doubt)
+
+
+def _is_rounded(call: Call, start: Any) -> bool:
+    """A state that the run itself has just made still has its doubles."""
+    return call.in_doubles and start is call.start
+
+
+def _watched(watch: Watch | None, call: Call, start: Any, doubt: Doubt) -> Result:
     if watch is None:
-        return launch(task, start, None, doubt)
-    result = launch(task, start, Pause(evaluations=0), doubt)
-    drive = watching.in_loop if is_traced(result.status) else watching.from_host
-    return drive(watch, task, _state_of(result))
+        return _launched(call, start, None, doubt)
+    state = _state_of(_launched(call, start, Pause(evaluations=0), doubt))
+
+    def drive(task: Task, state: State) -> Result:
+        own = watching.in_loop if is_traced(state.status) else watching.from_host
+        return own(shown, task, state)
+
+    shown = watching.rounded(watch) if call.in_doubles else watch
+    return call.compute(drive, call.task, state, is_shared=False)
 
 
 def _check_factor(result: Result) -> None:
     if result.status == int(Status.NOT_SPARSE):
-        raise ValueError(result.message)
+        raise ValueError(message(Status.NOT_SPARSE, True, True))
 
 
 def _state_of(result: Result) -> State:

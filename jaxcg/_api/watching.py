@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base import bar, shards, threads, vectors
+from jaxcg._base import bar, doubles, shards, threads, vectors
 from jaxcg._base.checks import check_callable, flag
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
@@ -20,7 +20,9 @@ from jaxcg._descent.records import State
 from jaxcg._descent.stopping import Stopping
 from jaxcg._inputs.start import StaticParts
 from jaxcg._run import on_device
+from jaxcg._run.apart import as_jax
 from jaxcg._run.launch import launch
+from jaxcg._run.precision import has_x64
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, without_derivatives
 from jaxcg._tracing.cache import call_compiled
@@ -71,6 +73,20 @@ def checked(
     if callback is None:
         return Watch(None, True) if progress else None
     return Watch(lambda it: callback(it._replace(x=static.around(it.x))), progress)
+
+
+def rounded(watch: Watch) -> Watch:
+    """That of a run in doubles. Its callback gets singles, under the user's own setting of x64."""
+    callback, x64 = watch.callback, has_x64()
+    if callback is None:
+        return watch
+
+    def in_singles(iterate: Iterate) -> Any:
+        singles = doubles.rounded(doubles.split(iterate))
+        with jax.enable_x64(x64):
+            return callback(as_jax(singles))
+
+    return watch._replace(callback=in_singles)
 
 
 def due_after(watch: Watch, passes: Array | int) -> Pause:
@@ -159,7 +175,7 @@ def consult(callback: Callable[[Iterate], Any], before: State, state: State) -> 
 
     leaves, structure = jax.tree.flatten(_iterate(state))
     models = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves]
-    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    is_double = has_x64()
 
     # Under vmap it gets all members, also those with nothing new.
     def on_host(is_new: Array, words: list[Array]) -> np.ndarray:

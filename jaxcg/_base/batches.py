@@ -56,11 +56,11 @@ def call(
     traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
     jaxpr, constants = dce_jaxpr(traced.jaxpr, True, instantiate=True)[0], traced.consts
 
-    def plain(arrays: list[Any]) -> T:
+    def jaxcg_loop(arrays: list[Any]) -> T:
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    single = jax.custom_batching.custom_vmap(plain)
+    single = jax.custom_batching.custom_vmap(jaxcg_loop)  # a signature knows it by this name
 
     @single.def_vmap
     def batch(size: int, batched: list[Any], arrays: list[Any]) -> tuple[T, Any]:
@@ -74,7 +74,7 @@ def call(
         if multiplies and _has_large(shared):
             result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)
         else:  # a program that is exported from a CPU may run on an accelerator
-            side_by_side = functools.partial(jax.vmap(plain, (axes,), axis_size=size), arrays)
+            side_by_side = functools.partial(jax.vmap(jaxcg_loop, (axes,), axis_size=size), arrays)
             result = lax.platform_dependent(cpu=in_turn, default=side_by_side)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -110,6 +110,12 @@ def is_thread_safe(jaxprs: list[Any]) -> bool:
     """Whether they run none of the user's Python, and have no other effect."""
     equations = (e for jaxpr in jaxprs for e in xla.equations(jaxpr))
     return not any(e.effects or "callback" in e.primitive.name for e in equations)
+
+
+def calls_host(jaxprs: list[Any]) -> bool:
+    """Whether they run any Python, or print."""
+    names = (e.primitive.name for jaxpr in jaxprs for e in xla.equations(jaxpr))
+    return any(name.endswith(("_callback", "_print")) for name in names)
 
 
 def _multiplies(jaxprs: list[Any]) -> bool:

@@ -25,7 +25,7 @@ _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float
 _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
-    exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p log2 logistic lt max min
+    exp exp2 expm1 floor ge gt integer_pow iota is_finite jaxcg_scope jit le log log1p log2 logistic lt max min
     mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce
     reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum
     rem reshape rev round rsqrt select_n
@@ -62,17 +62,17 @@ def call(function: Callable[[], T]) -> T:
         return ordinary(traced.consts)
 
     @jax.custom_batching.custom_vmap
-    def marked(inputs: list[Any]) -> T:
+    def jaxcg_kernel(inputs: list[Any]) -> T:  # a signature knows it by this name
         return lax.platform_dependent(inputs, cpu=lambda v: _marked(ordinary, v), default=ordinary)
 
-    @marked.def_vmap
+    @jaxcg_kernel.def_vmap
     def unmarked(size: int, batched: list[Any], inputs: list[Any]) -> tuple[T, Any]:
         # A batch of small arrays is not small.
         axes = [0 if is_batched else None for is_batched in batched[0]]
         result = jax.vmap(ordinary, in_axes=(axes,), axis_size=size)(inputs)
         return result, jax.tree.map(lambda _: True, result)
 
-    return marked(lax.stop_gradient(list(traced.consts)))
+    return jaxcg_kernel(lax.stop_gradient(list(traced.consts)))
 
 
 def _marked(function: Callable[[list[Any]], T], inputs: list[Any]) -> T:

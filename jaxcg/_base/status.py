@@ -43,9 +43,7 @@ def code(status: Status) -> np.int32:
 
 _SPLIT = "For abs(x), solve for u and v with x = u - v and bounds u, v >= 0, and write u + v."
 _MESSAGES = {
-    Status.CONVERGED: (
-        "Converged: the stopping rule is met. For more digits, try {x64}a small gtol."
-    ),
+    Status.CONVERGED: "Converged: the stopping rule is met.{valley}{gtol}{x64}",
     Status.MAX_ITERATIONS: (
         "Stopped at the iteration limit. Try a larger maxiter, and pass result.state as x0 to "
         "continue.{memory}{sparse}"
@@ -62,7 +60,7 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Noise in f, or a kink, stopped all progress before the stopping rule was met. Try "
-        "{x64}a larger gtol if you gave one. Data centred near 0, and a tight tolerance for any "
+        "{doubles}a larger gtol if you gave one. Data centred near 0, and a tight tolerance for any "
         "solver inside f, lower the noise. f must be smooth. " + _SPLIT + "{products}"
     ),
     Status.NONFINITE_START: (
@@ -89,17 +87,37 @@ UNDEFINED = (
     'usual causes are 0**p, sqrt(0) and an exp that overflows. The recipe "A gradient that is NaN" '
     "in docs/recipes.md mends each."
 )
+ROUNDED = (
+    "Rounding x to float32 has raised f from {:.7g} to {:.7g}. Centre the features, or turn on "
+    "jax_enable_x64 to keep all of x."
+)
 _ADVICE = {
-    "rounding": " So does rounding that makes f NaN. For that, try float64, by jax_enable_x64.",
-    "x64": 'float64, by jax.config.update("jax_enable_x64", True), or ',
+    "rounding": " So does rounding that makes f NaN. For that, try dtype=jnp.float64.",
+    "doubles": "dtype=jnp.float64, or ",
+    "valley": (
+        " The run was in float32, where a point in a narrow valley, as of nearly collinear "
+        "features, can pass for a minimum. To rule that out, try dtype=jnp.float64."
+    ),
+    "gtol": " For more digits, try a small gtol.",
+    "x64": " For more digits than float32 holds, try jax_enable_x64.",
     "products": ' On a GPU or TPU, set jax_default_matmul_precision to "highest".',
     "memory": ' With preconditioner="auto", a run usually needs far fewer.',
     "sparse": ' If each unknown meets only a few others, try preconditioner="sparse".',
 }
 
 
-def message(status: Status, is_double: bool, has_memory: bool, is_large: bool = False) -> str:
-    """What happened and what to try, leaving out what the user has done already."""
-    done = dict.fromkeys(("x64", "rounding", "products"), is_double)
+def message(
+    status: Status,
+    is_double: bool,
+    has_memory: bool,
+    is_large: bool = False,
+    is_rounded: bool = False,
+) -> str:
+    """What happened and what to try, leaving out what the user has done already.
+
+    A run in doubles `is_rounded` if its result is in float32.
+    """
+    done = dict.fromkeys(("doubles", "valley", "rounding", "products"), is_double)
+    done |= {"gtol": is_rounded or not is_double, "x64": not is_rounded}
     done |= {"memory": has_memory, "sparse": not is_large}
     return _MESSAGES[status].format(**{k: "" if done[k] else v for k, v in _ADVICE.items()})

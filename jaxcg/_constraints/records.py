@@ -70,6 +70,7 @@ class ConstrainedState(NamedTuple):
     history: History | None
     descent: State  # of the augmented Lagrangian, in the present round
     rounds: Rounds
+    doubles: Any = None
 
     @property
     def done(self) -> Array:

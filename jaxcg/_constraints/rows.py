@@ -62,6 +62,12 @@ class Rows:
         c, leaves = self.pulled(*jax.tree.leaves(x), multipliers)
         return c, jax.tree.unflatten(jax.tree.structure(x), leaves)
 
+    def values(self, x: Tree) -> Array:
+        """`c`."""
+        if self.linearised is not None:
+            return self.linearised(*jax.tree.leaves(x))[0]
+        return self.pull(x, jnp.zeros_like(self.lower, vectors.scalar_dtype(x)))[0]
+
     def push(self, x: Tree, v: Tree) -> Array:
         """`Jv`."""
         assert self.pushed is not None

@@ -120,6 +120,8 @@ class State(NamedTuple):
     check: Any  # the convergence check's own
     history: History | None
     undefined: Any = None  # an `Undefined`; None only as format 4 unpickles
+    # With a float32 start, a run in doubles keeps their bits here, in a tree like the state.
+    doubles: Any = None
 
     @property
     def is_at_undefined(self) -> Array:

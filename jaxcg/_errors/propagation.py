@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._base import vectors
+from jaxcg._base import doubles, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._errors.covariance import Spread, variance
-from jaxcg._tracing import modes
+from jaxcg._tracing import modes, scope, widening
 
 
 def propagated(g: Callable[[Tree], Any], x: Tree, spread: Spread) -> tuple[Any, Any]:
@@ -37,6 +37,20 @@ def propagated(g: Callable[[Tree], Any], x: Tree, spread: Spread) -> tuple[Any, 
     first = jnp.zeros((4, vectors.dimension(outputs.leaves)), centre.dtype)
     sums, _ = lax.scan(add, first, jnp.arange(len(centre), dtype=jnp.int32))
     return value, outputs.restore(lax.stop_gradient(jnp.sqrt(variance(sums))))
+
+
+def propagated_in_doubles(g: Callable[[Tree], Any], x: Tree, exact: Any) -> tuple[Any, Any]:
+    """The same, rounded, for the `exact` spread and point that `x` is the float32 of."""
+    wide = widening.function(g, bool(jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+
+    def in_doubles() -> Any:
+        single, (spread, double) = doubles.widened((x, lax.stop_gradient(exact)))
+        # This is 0, but it has the derivatives of x.
+        change = vectors.subtract(single, lax.stop_gradient(single))
+        point = jax.tree.map(jnp.add, double, change)
+        return doubles.rounded(doubles.split(propagated(wide, point, spread)))
+
+    return scope.call(in_doubles, x64=True)
 
 
 def _as_inexact(leaf: Any) -> Array:

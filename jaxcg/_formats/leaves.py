@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._formats import first, fourth, second, third
+from jaxcg._formats import fifth, first, fourth, second, third
 from jaxcg._formats.first import Leaves, Path
 
 _MEND = "Build `like` from the same start, method and options as the stored run."
@@ -23,7 +23,8 @@ def refill(like: Any, stored: Any) -> Any:
     """The tree `like`, with the leaves of `stored`."""
     wanted, found = by_path(like), by_path(stored)
     # Every kind of state has a line, and it may lie anywhere in a larger tree.
-    for root in {path[:-2] for path in wanted if path[-2:] == ("line", "gd")}:
+    lines = (path for path in wanted if path[-2:] == ("line", "gd"))
+    for root in {path[:-2] for path in lines if not fifth.is_later(path, wanted)}:
         own, model = _under(root, found), _under(root, wanted)
         if is_first := first.matches(own):
             own = first.upgraded(own, model)
@@ -33,7 +34,7 @@ def refill(like: Any, stored: Any) -> Any:
             own = third.upgraded(own, model)
         found = {path: v for path, v in found.items() if path[: len(root)] != root}
         found |= {(*root, *path): v for path, v in own.items()}
-    found = fourth.upgraded(found, wanted)
+    found = fourth.upgraded(fifth.upgraded(found, wanted), wanted)
     filled = [_fitted(path, found.pop(path, None), model) for path, model in wanted.items()]
     if found:
         raise ValueError(f"The stored leaf {_name(min(found))} has no place in this run. {_MEND}")

@@ -67,11 +67,6 @@ class Fit:
         n = vectors.dimension(self.x)
         return n if _is_long(n, self.length) else self.length
 
-    def misfit(self, x: Tree) -> Misfit:
-        """That at `x`, with the user's rules of differentiation."""
-        output = self.whole.traced(*jax.tree.leaves(x))
-        return (output[0] if self.whole.has_gradient else output)[1][1]
-
     def in_full(self) -> Objective:
         """The objective whose `aux` is its `Misfit`, with the whole Jacobian of the residuals."""
         return self._derived(_Linearised(self.reverse, in_full=True), True).to_run
@@ -93,6 +88,12 @@ class Fit:
         if n > _FEW and batches.shares_a_product(self.x, plain, jaxprs_in(plain)):
             return False
         return n <= _ALWAYS_WORTH_IT or n * min(m, n) <= 2 * plain.cost(self.x).work
+
+
+def misfit_at(whole: Objective, x: Tree) -> Misfit:
+    """That of a `Fit`'s `whole` objective, with the user's rules of differentiation."""
+    output = whole.traced(*jax.tree.leaves(x))
+    return (output[0] if whole.has_gradient else output)[1][1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,8 +39,9 @@ def split(args: Any, in_axes: Any, count: int) -> tuple[tuple[Any, ...], list[Ar
                 f"in_axes maps axis {axis} of {name}, which has shape {shape}, but there are "
                 f"{count} starts. Give it a row for each start, or None in in_axes to share it."
             )
-        rows.append(jnp.moveaxis(jnp.asarray(leaf), int(axis), 0))
-        return Row(jnp.zeros(rows[-1].shape[1:], rows[-1].dtype))
+        xp: Any = np if isinstance(leaf, np.ndarray) else jnp  # NumPy's keep their digits
+        rows.append(xp.moveaxis(xp.asarray(leaf), int(axis), 0))
+        return Row(xp.zeros(rows[-1].shape[1:], rows[-1].dtype))
 
     def on_part(path: Any, axis: Any, part: Any) -> Any:
         if axis is None:

@@ -38,24 +38,25 @@ _LENGTHS = (8, 16)
 
 def suits(task: Task, start: Any, like: Any) -> bool:
     """Whether a plain call runs as two programs. `like` has the types of its state."""
-    x, method, rows = tasks.point_of(start), task.request.method, getattr(task, "rows", None)
-    dtypes, leaves = {v.dtype for v in jax.tree.leaves(x)}, jax.tree.leaves(like)
-    is_flat = (
-        dtypes in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
-        and not task.space.curved_leaves()
-    )
+    method, leaves = task.request.method, jax.tree.leaves(like)
     is_apart = (
         task.request.given is None
         and task.request.products is None
         and (method is None or method._any_layout)
     )
-    is_apart &= rows is None or rows.linearised is not None
-    is_small = (
-        vectors.dimension(x) <= _MOST_UNKNOWNS and sum(v.size for v in leaves) <= _MOST_NUMBERS
-    )
+    is_small = sum(v.size for v in leaves) <= _MOST_NUMBERS
     is_numeric = all(isinstance(v.dtype, np.dtype) for v in leaves)
     is_current = not tasks.is_state(start) or tasks.is_current(start)
-    return is_flat and is_apart and is_small and is_numeric and is_current and _is_host_free()
+    is_flat = suits_functions(task, tasks.point_of(start))
+    return is_flat and is_apart and is_small and is_numeric and is_current
+
+
+def suits_functions(task: Task, x: Any) -> bool:
+    """Whether its functions can be a program of their own, for unknowns like `x`."""
+    dtypes, rows = {v.dtype for v in jax.tree.leaves(x)}, getattr(task, "rows", None)
+    is_flat = dtypes in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
+    is_flat &= not task.space.curved_leaves() and (rows is None or rows.linearised is not None)
+    return is_flat and vectors.dimension(x) <= _MOST_UNKNOWNS and _is_host_free()
 
 
 def _is_host_free() -> bool:
@@ -67,12 +68,9 @@ def _is_host_free() -> bool:
 
 def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Result:
     """The result when the run is done, or pauses."""
-    x, rows = tasks.point_of(start), getattr(task, "rows", None)
-    run, length = _flat_run(task, like)
-    shape = _Shape(jax.tree.structure(x), tuple(v.shape for v in jax.tree.leaves(x)), length)
+    x, (run, length) = tasks.point_of(start), _flat_run(task, like)
     inside = np.zeros(length, vectors.scalar_dtype(x))
-    functions = (task.objective, rows and rows.linearised, shape)
-    evaluate, evaluated = cache.bound(_evaluate, functions, inside)
+    evaluate, evaluated = cache.bound(_evaluate, _functions(task, x, length), inside)
 
     state = on_host.placeholder(run, inside, evaluated[0], task.rows_of_history(start))
     if tasks.is_state(start):
@@ -86,16 +84,31 @@ def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Res
     return as_jax(task.result(_split(state, like), run.plan.preconditioner.name, multipliers))
 
 
+def evaluated(task: Task, x: Any) -> tuple[Point, Any]:
+    """The objective and any rows at `x`, as NumPy's arrays, by the program that a run has made."""
+    length = _length(task, vectors.dimension(x))
+    flat = _joined(np.zeros(length, vectors.scalar_dtype(x)), x)
+    point, rows = cache.call_compiled(_evaluate, _functions(task, x, length), flat)
+    fun, g, c = jax.tree.map(np.asarray, (point.fun, point.g, rows and rows[0]))
+    return Point(x, fun, _split(g, x), point.aux), c
+
+
+def _functions(task: Task, x: Any, length: int) -> tuple[Objective, Traced | None, "_Shape"]:
+    shape = _Shape(jax.tree.structure(x), tuple(v.shape for v in jax.tree.leaves(x)), length)
+    rows = getattr(task, "rows", None)
+    return task.objective, rows and rows.linearised, shape
+
+
 _copied = jax.jit(lambda arrays: arrays)  # twenty times as quick as `jax.device_put`
 
 
 def as_jax(tree: Any) -> Any:
     """With JAX's arrays for NumPy's, and one for each that occurs twice."""
     leaves, structure = jax.tree.flatten(tree)
-    distinct = {id(v): v for v in leaves}
+    distinct = {id(v): v for v in leaves if isinstance(v, np.ndarray | np.generic)}
     with jax.disable_jit(False):
         placed = dict(zip(distinct, _copied([*distinct.values()]), strict=True))
-    return jax.tree.unflatten(structure, [placed[id(v)] for v in leaves])
+    return jax.tree.unflatten(structure, [placed.get(id(v), v) for v in leaves])
 
 
 def beside(tree: Any, x: Any) -> Any:
@@ -114,14 +127,25 @@ class _Shape:
     length: int
 
 
+def _pads(task: Task, n: int) -> bool:
+    """One unknown has rules of its own."""
+    wish = task.request
+    is_default = wish.method is None and wish.learned in (None, "auto", "gauss-newton")
+    return is_default and type(task) is Task and 1 < n <= max(_LENGTHS)
+
+
+def _length(task: Task, n: int) -> int:
+    return min(v for v in _LENGTHS if v >= n) if _pads(task, n) else n
+
+
 def _flat_run(task: Task, like: Any) -> tuple[Run, int]:
     """The run for the flat vector, and the length of that."""
     x, n, wish = like.x, vectors.dimension(like.x), task.request
     dtype, rows = vectors.scalar_dtype(x), getattr(task, "rows", None)
     method, model = wish.resolve(np.zeros(n, dtype), task.space, earlier=tasks.learned_in(like))
-    pads = wish.method is None and rows is None and model.name in ("full", "gauss-newton")
-    pads &= 1 < n <= max(_LENGTHS)  # one unknown has rules of its own
-    length = min(v for v in _LENGTHS if v >= n) if pads else n
+    pads, length = _pads(task, n) and model.name in ("full", "gauss-newton"), n
+    if pads:
+        length = _length(task, n)
     if isinstance(model, GaussNewton) and (pads or model.columns >= n):
         model = dataclasses.replace(model, columns=length)
 

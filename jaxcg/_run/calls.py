@@ -1,14 +1,18 @@
 """A front end's arguments, checked and traced; and its result, as the user gets it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcg._base import shards, vectors
+from jaxcg._base import doubles, shards, vectors
+from jaxcg._base.batches import calls_host
 from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import traced_rows
@@ -22,7 +26,7 @@ from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
 from jaxcg._problem.rows import Row, as_tuple
 from jaxcg._problem.squares import Squares
-from jaxcg._run import errors
+from jaxcg._run import apart, errors, precision, rounding
 from jaxcg._run.choice import (
     PreconditionerArgument,
     Request,
@@ -31,16 +35,24 @@ from jaxcg._run.choice import (
     request,
 )
 from jaxcg._run.constrained import ConstrainedTask
+from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, is_state, learned_in, point_of
+from jaxcg._run.rounding import Rounded
+from jaxcg._run.tasks import Task, is_state, learned_in, point_of, without_derivatives
 from jaxcg._space.space import Space
 from jaxcg._sparse import products
+from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import columns_of_inverse
-from jaxcg._tracing.cache import call_compiled, is_shared
+from jaxcg._tracing import traced
+from jaxcg._tracing.cache import Static, call_compiled, is_shared, is_staging
+from jaxcg._tracing.traced import jaxprs_in
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
+T = TypeVar("T")
+
 _PLAIN = request("auto")
+_REQUIRED = [v for v in dataclasses.fields(Result) if v.default is dataclasses.MISSING]
 
 
 class Options(TypedDict, total=False):
@@ -62,6 +74,7 @@ class Options(TypedDict, total=False):
     line_search: LineSearch | str | None
     preconditioner: PreconditionerArgument
     history: int
+    dtype: Any
 
 
 class Call(NamedTuple):
@@ -74,10 +87,58 @@ class Call(NamedTuple):
     fit: Fit | None
     is_fixed: Tree  # the entries that `fixed_at` has still to hold; or None
     is_default: bool  # whether the user has named neither a method nor a preconditioner
+    dtype: Any  # that the user has asked for; or None
+    typed: Tree | State  # the start in its own dtypes, with any bits of doubles
+    singles: Objective | None = None  # the objective as it was traced, if the run is in doubles
+
+    @property
+    def in_doubles(self) -> bool:
+        """Whether its functions are widened. Then its results have a `Double` for each double."""
+        return self.singles is not None
+
+    def with_precision(self, is_sparse: bool = False) -> "Call":
+        """The call in doubles, if that is due."""
+        x = point_of(self.start)
+        if self.in_doubles or not precision.is_widened(self.dtype, self.task, x, is_sparse):
+            return self
+        task, exact, fit = precision.widened(self.task), precision.widened(self.exact), self.fit
+        if fit is not None:
+            fit = copy.copy(fit)
+            fit.whole = traced.widened(fit.whole, precision.has_x64())
+        own = {"task": task, "exact": exact, "fit": fit, "singles": self.task.objective}
+        return self._replace(start=self.typed, **own)
+
+    def products(self, mapped: int = 0, is_weighted: bool = True) -> Products:
+        """Those that the sparse factor needs."""
+        x, rows = point_of(self.start), getattr(self.exact, "rows", None)
+        if self.in_doubles:
+            x = jax.tree.map(lambda v: np.zeros(v.shape, doubles.WIDER[v.dtype]), x)
+        with jax.enable_x64(self.in_doubles or precision.has_x64()):
+            return products.traced(self.exact.objective, self.fit, x, rows, mapped, is_weighted)
+
+    def compute(self, function: Callable[..., T], *arguments: Any, is_shared: bool = True) -> T:
+        """`function(*arguments)` in the precision of the run, without derivatives."""
+        arguments = without_derivatives(arguments)
+        if not self.in_doubles:
+            return function(*arguments)
+        return precision.in_doubles(function, *arguments, is_shared=is_shared)
 
     def returned(self, result: Result) -> Result:
-        """The result as the user gets it: differentiable, and in the structure of the start."""
-        return self.combined(self.differentiable(result))
+        """The result as the user gets it: differentiable, and like the start."""
+        result = self.differentiable(result, self.at_rounded_point(result))
+        is_carry = is_state(self.typed) and is_traced(*jax.tree.leaves(self.typed))
+        # A state that may be the carry of a loop keeps its type.
+        has_bits = rounding.has_bits(self.typed) or (self.in_doubles and not is_carry)
+        return self.combined(rounding.with_bits(result, has_bits))
+
+    def at_rounded_point(self, result: Result) -> Rounded | None:
+        """The user's functions there, for a run in doubles."""
+        if self.singles is None:
+            return None
+        if is_staging() and not calls_host(jaxprs_in(self.singles)):
+            # Dead code, unless `checkify` looks for errors. It cannot see into a scope.
+            without_derivatives(self.singles)(doubles.rounded(result.x))
+        return self.compute(rounding.evaluated, self.task, result.x)
 
     def fixed_at(self, x: Tree) -> "Call":
         """The call that holds its fixed entries at their values in `x`."""
@@ -86,16 +147,26 @@ class Call(NamedTuple):
 
     def for_member(self, x0: Tree, row: list[Array]) -> "Call":
         """The call whose derivatives and errors are those of this start and `row` of the data."""
-        return self._replace(exact=self.exact.with_row(row)).fixed_at(x0)
+        task, exact = (own.with_row(row) for own in (self.task, self.exact))
+        singles = self.singles and self.singles.with_row(doubles.rounded(row))
+        return self._replace(task=task, exact=exact, singles=singles).fixed_at(x0)
 
-    def differentiable(self, result: Result) -> Result:
-        """The result with its derivatives."""
-        task = self.exact
-        if not is_traced(*jax.tree.leaves(task)):
-            return result
-        if is_shared(task):
-            return call_compiled(type(task).with_derivatives, task, result)
-        return task.with_derivatives(result)
+    def differentiable(self, result: Result, at: Rounded | None) -> Result:
+        """The result with its derivatives; and rounded, with the values `at` that point."""
+        task, moves = self.exact, is_traced(*jax.tree.leaves(self.exact))
+        if at is None:
+            if moves and is_shared(task):
+                return call_compiled(type(task).with_derivatives, task, result)
+            return task.with_derivatives(result) if moves else result
+        own = dataclasses.replace(result, fun=at.fun, aux=at.aux)
+        if moves:
+            names = ("x", "fun", "jac", "aux", "success", "multipliers")
+            bare = Result(**{f.name: None for f in _REQUIRED} | {k: getattr(own, k) for k in names})
+            new = precision.in_doubles(type(task).with_derivatives, task, bare)
+            own = dataclasses.replace(
+                own, x=new.x, fun=new.fun, aux=new.aux, multipliers=new.multipliers
+            )
+        return rounding.published(own, at, result)
 
     def check_room(self, kind: str, profiles: bool = False) -> None:
         """Refuse errors of this kind that would not fit in memory."""
@@ -111,17 +182,44 @@ class Call(NamedTuple):
 
     def with_covariance(self, result: Result, kind: str) -> Result:
         """The result with its errors."""
+        task, fit, own = (
+            self.exact,
+            self.fit,
+            (Static(kind), dataclasses.replace(result, state=None)),
+        )
         if self._has_sparse_errors(kind):
-            return errors.by_factor(self.exact, self.fit, kind, result)
-        return errors.attached(self.exact, self.fit.in_full() if self.fit else None, kind, result)
+            matrix = self.products(is_weighted=False) if fit else task.request.products
+            fields = self.compute(errors.by_factor, matrix, task.space, fit and fit.whole, *own)
+            return dataclasses.replace(result, **fields)
+        if fit is not None:
+            whole = fit.in_full()
+            whole = traced.widened(whole, precision.has_x64()) if self.in_doubles else whole
+            task = dataclasses.replace(task, objective=whole)
+        return dataclasses.replace(result, **self.compute(errors.dense, task, *own))
 
     def combined(self, result: Result) -> Result:
-        """The result with the fixed parts of the start back in their places."""
-        if not self.static.fixed:
-            return result
-        x = self.static.around(result.x)
+        """The result as JAX's arrays, in the dtypes of the start and with its fixed parts."""
+        like = point_of(self.typed)
+        if self.in_doubles or rounding.has_bits(self.typed):
+            result = _on_device(result, like)
+        x = result.x
+        if self.dtype is not None:
+            ends = result.interval and tuple(vectors.cast_like(v, like) for v in result.interval)
+            x, jac, stderr = (
+                v if v is None else vectors.cast_like(v, like)
+                for v in (x, result.jac, result.stderr)
+            )
+            result = dataclasses.replace(result, jac=jac, stderr=stderr, interval=ends)
+        x = self.static.around(x)
         state = None if result.state is None else result.state._replace(x=x)
         return dataclasses.replace(result, x=x, state=state)
+
+
+def _on_device(result: Result, like: Tree) -> Result:
+    if is_staging():
+        return jax.tree.map(jnp.asarray, result)
+    is_plain = is_plain_call(result, like)
+    return apart.beside(apart.as_jax(result), like) if is_plain else apart.as_jax(result)
 
 
 def prepare(
@@ -148,6 +246,7 @@ def prepare(
     line_search: LineSearch | str | None = None,
     preconditioner: PreconditionerArgument = None,
     history: int = 0,
+    dtype: Any = None,
 ) -> Call:
     """Check the arguments of a solve, and trace its functions.
 
@@ -156,7 +255,14 @@ def prepare(
     check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
     if value_and_grad is None and not callable(f):
         raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
-    wish = request(method, line_search, preconditioner)
+    wish, dtype = (
+        request(method, line_search, preconditioner),
+        precision.checked(dtype, point_of(start)),
+    )
+    typed, start = start, rounding.without_bits(start)
+    if dtype is not None and dtype == precision.SINGLE:
+        x = precision.in_singles(point_of(start))
+        start = start._replace(x=x) if is_state(start) else x
     rules = stopping(
         vectors.dimension(point_of(start)), gtol, norm, ftol, maxiter, maxfev, max_step
     )
@@ -176,36 +282,33 @@ def prepare(
         fit = Fit(f, x, as_tuple(args), static.around)
         return fit.objectives(with_jacobian), fit
 
-    traced, fit = traced_at(point_of(start), with_jacobian)
-    if axes := _axes_of_separate_solves(point_of(start), traced.to_run, (rules, wish, space)):
-        start = shards.vary(start, axes)
-        traced, fit = traced_at(point_of(start), with_jacobian)
-    x, plain = point_of(start), traced.to_differentiate
+    both, fit = traced_at(point_of(start), with_jacobian)
+    if axes := _axes_of_separate_solves(point_of(start), both.to_run, (rules, wish, space)):
+        start, typed = shards.vary((start, typed), axes)
+        both, fit = traced_at(point_of(start), with_jacobian)
+    x, plain = point_of(start), both.to_differentiate
     rows = traced_rows(constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work)
     if rows is not None:
         wish = wish.for_rows(rows[0], x)
         if fit and wish.rows is None:  # its Jacobian is of no use without theirs
-            traced = fit.objectives(False)
-    elif fit and traced.to_run.has_jacobian:
+            both = fit.objectives(False)
+    elif fit and both.to_run.has_jacobian:
         wish = dataclasses.replace(wish, columns=fit.columns)
-    earlier = learned_in(start)
-    if wish.learned == "sparse" or (earlier and hasattr(earlier.memory, "pattern")):
-        _check_for_sparse(wish, x, space)
-        mapped = sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args))
-        wish = dataclasses.replace(
-            wish, products=products.traced(plain, fit, x, rows and rows[1], mapped)
-        )
-    task = Task(traced.to_run, wish.traced(x, static.around), rules, space, history)
+    task = Task(both.to_run, wish.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
-    factor = dataclasses.replace(_PLAIN, products=wish.products)
-    exact = Task(traced.to_differentiate, factor, None, space, 0)  # type: ignore[arg-type]
+    exact = Task(both.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
     if rows is not None:
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    call = Call(
-        task, start, static, exact, fit, is_fixed, wish.method is None and preconditioner is None
-    )
+    is_default, earlier = wish.method is None and preconditioner is None, learned_in(start)
+    is_sparse = wish.learned == "sparse" or bool(earlier and hasattr(earlier.memory, "pattern"))
+    call = Call(task, start, static, exact, fit, is_fixed, is_default, dtype, typed)
+    call = call.with_precision(is_sparse)
+    if is_sparse:
+        _check_for_sparse(wish, x, space)
+        own = call.products(sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args)))
+        call = call._replace(task=call.task.with_factor(own), exact=call.exact.with_factor(own))
     return call.fixed_at(x) if is_single else call
 
 

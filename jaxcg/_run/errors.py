@@ -13,14 +13,13 @@ from jaxcg._base.checks import flag
 from jaxcg._base.flat import Flattener
 from jaxcg._errors import covariance, derivatives, factored
 from jaxcg._errors.derivatives import Derivatives
-from jaxcg._problem.fit import Fit
+from jaxcg._problem.fit import misfit_at
 from jaxcg._problem.objective import Objective
 from jaxcg._run import apart
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, without_derivatives
+from jaxcg._run.tasks import Task
 from jaxcg._space.space import Space
-from jaxcg._sparse import products
 from jaxcg._sparse.products import Products
 from jaxcg._tracing import cache
 
@@ -39,27 +38,20 @@ def kind_of(wanted: Any, is_fit: bool) -> str | None:
     return wanted
 
 
-def attached(task: Task, fit: Objective | None, kind: str, result: Result) -> Result:
-    """The result with its errors, which have no derivatives. A `fit` gives its whole Jacobian."""
-    task = task if fit is None else dataclasses.replace(task, objective=fit)
-    task, own = without_derivatives((task, dataclasses.replace(result, state=None)))
-    if not cache.is_staging() and is_plain_call(task, own):
-        fields = _on_host(task, kind, own)
-    else:
-        fields = cache.call_traced(_on_device, task, cache.Static(kind), own)
-    return dataclasses.replace(result, **fields)
+def dense(task: Task, kind: cache.Static, result: Result) -> dict[str, Any]:
+    """The fields of a result that hold its errors. The objective of a fit has its whole Jacobian."""
+    if not cache.is_staging() and is_plain_call(task, result):
+        return _on_host(task, kind.value, result)
+    return cache.call_traced(_on_device, task, kind, result)
 
 
-def by_factor(task: Task, fit: Fit | None, kind: str, result: Result) -> Result:
+def by_factor(
+    own: Products, space: Space, fit: Objective | None, kind: cache.Static, result: Result
+) -> dict[str, Any]:
     """The same, from the sparse factor."""
-    own, misfit = task.request.products, None
-    if fit is not None:
-        own = products.traced(task.objective, fit, result.x, is_weighted=False)
-        misfit = fit.misfit(result.x)
-    point = dataclasses.replace(result, state=None, aux=None)
-    inputs = without_derivatives((own, task.space, point, misfit))
-    fields = cache.call_compiled(_by_factor, cache.Static(kind), *inputs)
-    return dataclasses.replace(result, **fields, residuals=inputs[3] and inputs[3].output)
+    misfit, point = fit and misfit_at(fit, result.x), dataclasses.replace(result, aux=None)
+    fields = cache.call_compiled(_by_factor, kind, own, space, point, misfit)
+    return fields | {"residuals": misfit and misfit.output}
 
 
 def _by_factor(

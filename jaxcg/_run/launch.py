@@ -41,10 +41,10 @@ def launch(
     return call_compiled(_run, task, start, pause or Pause(), int(doubt))
 
 
-def is_plain_call(task: Task, x: Tree) -> bool:
+def is_plain_call(*arguments: Any) -> bool:
     """Whether nothing transforms or shards it. Only then has a placeholder a state's type."""
     is_whole = jax.sharding.get_abstract_mesh().empty
-    leaves = jax.tree.leaves((task, x))
+    leaves = jax.tree.leaves(arguments)
     if is_traced(*leaves) or not is_whole:
         return False
     return all(len(v.devices()) == 1 for v in leaves if isinstance(v, jax.Array))

@@ -22,11 +22,11 @@ from jaxcg._errors import crossing
 from jaxcg._errors.crossing import Crossing, Trial
 from jaxcg._inputs.selection import selected
 from jaxcg._inputs.start import StaticParts
-from jaxcg._run import on_device, tasks
+from jaxcg._run import on_device
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 from jaxcg._space import charts
-from jaxcg._tracing.cache import call_compiled
+from jaxcg._tracing.cache import Static, call_compiled
 
 # A value below the minimum by this share of the wanted rise, and by its noise, is a lower minimum.
 _LOWER = 1e-2
@@ -58,12 +58,12 @@ def checked(profile: Any, level: Number, task: Task, x: Tree, static: StaticPart
     return Wanted(jax.tree.unflatten(structure, masks), level)
 
 
-def attached(task: Task, wanted: Wanted, is_estimated: bool, result: Result) -> Result:
-    """The result, which has its errors, with its intervals. They have no derivatives."""
-    own = dataclasses.replace(result, residuals=None, dof=result.dof if is_estimated else None)
-    inputs = tasks.without_derivatives((task, wanted, own))
-    interval, is_lower = call_compiled(_intervals, *inputs)
-    return dataclasses.replace(result, interval=interval, _found_lower=is_lower)
+def intervals(task: Task, wanted: Wanted, kind: Static, result: Result) -> dict[str, Any]:
+    """The fields of a result that hold them. It has its errors of this `kind`."""
+    dof = None if kind.value == "absolute" else result.dof
+    own = dataclasses.replace(result, residuals=None, dof=dof)
+    interval, is_lower = call_compiled(_intervals, task, wanted, own)
+    return {"interval": interval, "_found_lower": is_lower}
 
 
 class _Walk(NamedTuple):

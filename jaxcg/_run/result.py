@@ -13,19 +13,22 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.names import Order, name_of, names_in
-from jaxcg._base.status import UNDEFINED, Status, message
+from jaxcg._base.status import ROUNDED, UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
 from jaxcg._errors.covariance import TOO_MANY
-from jaxcg._errors.propagation import propagated
+from jaxcg._errors.propagation import propagated, propagated_in_doubles
 from jaxcg._errors.report import Summary
 from jaxcg._inputs.start import partition
 
 _MOST_LINES, _MOST_NAMES = 20, 6
 _LARGE = 200  # unknowns, above which a sparse factor is worth suggesting
+# Rounding the minimiser is worth a remark if it raises f by this share, and by the last bit of its fall.
+_VISIBLE = 1e-3
 _STOPPED_BY_F = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.NONFINITE_START)
 
 
@@ -79,6 +82,8 @@ class Result:
     dof: Array | None = None
     interval: tuple[Tree, Tree] | None = None
     _spread: Any = None
+    _exact: Any = None  # after a run in doubles: that and `x`, with a `Double` for each array
+    _unrounded: Array | None = None  # and `f` before `x` was rounded; NaN after one in float32
     _found_lower: Array | None = None  # whether a profile has
     _order: Order = dataclasses.field(default=Order(), metadata={"static": True})
 
@@ -95,11 +100,9 @@ class Result:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         is_large = sum(v.size for v in jax.tree.leaves(self.jac)) > _LARGE * np.size(self.status)
         has_memory = self.metric not in ("none", "given", "diagonal")
-        run = (
-            self.fun.dtype == np.float64,
-            has_memory,
-            is_large and self.metric != "sparse",
-        )
+        is_rounded = self._unrounded is not None and not np.isnan(self._unrounded).all()
+        is_double = is_rounded or vectors.epsilon(self._descent_dtypes()) < np.finfo(np.float32).eps
+        run = (is_double, has_memory, is_large and self.metric != "sparse", is_rounded)
         if np.ndim(self.status) == 0:
             cause = self._undefined() or message(Status(codes[0]), *run)
             return " ".join([cause, *self._remarks()])
@@ -135,10 +138,11 @@ class Result:
             mend = "Solve with covariance=True." if self.stderr is None else TOO_MANY
             raise ValueError(f"propagate needs the covariance of x. {mend}")
         x, static = partition(self.x)
-        function = functools.partial(propagated, lambda x: g(static.around(x)))
+        own = propagated if self._exact is None else propagated_in_doubles
+        function = functools.partial(own, lambda x: g(static.around(x)))
         for _ in range(self.status.ndim):
             function = jax.vmap(function)  # type: ignore[assignment]
-        return function(x, self._spread)
+        return function(x, self._exact or self._spread)
 
     def summary(self) -> Summary:
         """A table of the values, errors and intervals, to print or to show in a notebook."""
@@ -185,6 +189,10 @@ class Result:
             for part in ((".real", ".imag") if jnp.iscomplexobj(leaf) else ("",))
         ]
 
+    def _descent_dtypes(self) -> Any:
+        """Arrays in the dtypes that the run has computed in."""
+        return self.fun, self.jac if self.state is None else self.state.jac
+
     def _undefined(self) -> str | None:
         """The message of a run that a gradient has stopped, by not being finite."""
         run: Any = getattr(self.state, "descent", self.state)
@@ -204,7 +212,20 @@ class Result:
             "precision, so its error is infinite. Fix or remove it, or centre the data."
         )
         lower = "A profile has found a lower minimum than this one. Try other starts."
-        return [remark] * bool(names) + [lower] * bool(np.any(self._found_lower))
+        return [remark] * bool(names) + [lower] * bool(np.any(self._found_lower)) + self._rounding()
+
+    def _rounding(self) -> list[str]:
+        """The remark for a minimiser whose rounding has raised `f` visibly."""
+        if self._unrounded is None:
+            return []
+        run: Any = getattr(self.state, "descent", self.state)
+        least, value = np.float64(self._unrounded), np.float64(self.fun)
+        fall = 0 if run is None else np.abs(np.float64(run.progress.first_value) - least)
+        with np.errstate(invalid="ignore"):
+            is_close = value - least <= _VISIBLE * np.abs(least) + np.finfo(np.float32).eps * fall
+        is_raised = np.ravel(~is_close & np.isfinite(least) & np.asarray(self.success))
+        pairs = zip(np.ravel(least)[is_raised], np.ravel(value)[is_raised], strict=True)
+        return [ROUNDED.format(*pair) for pair in itertools.islice(pairs, 1)]
 
     def __repr__(self) -> str:
         if not _is_readable(self.status) or not _is_readable(self.fun):

@@ -26,6 +26,7 @@ from jaxcg._run.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space
 from jaxcg._sparse import solving
+from jaxcg._sparse.products import Products
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +45,12 @@ class Task:
         if is_fixed is None:
             return self
         return dataclasses.replace(self, space=charts.with_fixed(self.space, is_fixed, x))
+
+    def with_factor(self, products: Products) -> "Task":
+        """The task that has a sparse factor, from these products."""
+        return dataclasses.replace(
+            self, request=dataclasses.replace(self.request, products=products)
+        )
 
     def with_row(self, row: list[Any]) -> "Task":
         """The task with one member's data in place of each `Row`."""

@@ -1,6 +1,7 @@
 """A plain default run that is slow turns to the sparse factor, if its Hessian has one."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,13 +14,13 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._convergence import resuming
 from jaxcg._descent.records import State
-from jaxcg._run import tasks
+from jaxcg._run import rounding, tasks
 from jaxcg._run.calls import Call
 from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 from jaxcg._space.space import Space
-from jaxcg._sparse import calls, products
+from jaxcg._sparse import calls
 from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Kind, Request, nothing
 from jaxcg._tracing import cache
@@ -49,25 +50,27 @@ def is_paused(result: Result) -> bool:
     return int(result.status) == Status.MAX_EVALUATIONS
 
 
-def turned(call: Call, state: State) -> tuple[Task, State]:
-    """The task and the state to go on with. They are the old ones, unless a factor is at hand."""
-    if int(state.nfev) != _PATIENCE or (found := _searched(call, state)) is None:
-        return call.task, state
-    traced, key = found
-    task = dataclasses.replace(
-        call.task, request=dataclasses.replace(call.task.request, products=traced)
-    )
-    return task, cache.call_compiled(_carried_over, task, state, np.int32(key))
-
-
-def _searched(call: Call, state: State) -> tuple[Products, int] | None:
-    x = vectors.widen(state.x)
+def turned(call: Call, state: State) -> tuple[Call, State]:
+    """The call and the state to go on with. They are the old ones, unless a factor is at hand."""
+    if int(state.nfev) != _PATIENCE:
+        return call, state
+    sparse = call.with_precision(is_sparse=True)
     try:
-        traced = products.traced(
-            call.exact.objective, call.fit, state.x, getattr(call.exact, "rows", None)
-        )
+        task = sparse.task.with_factor(sparse.products())
     except (NotImplementedError, TypeError, ValueError):  # f has no second derivatives
-        return None
+        return call, state
+    if (key := sparse.compute(_searched, task, state.x)) is None:
+        return call, state
+    if sparse.in_doubles and not call.in_doubles:
+        state = sparse.compute(rounding.as_noisy_as_singles, state)
+    carry_over = functools.partial(cache.call_compiled, _carried_over)
+    return sparse._replace(task=task), sparse.compute(carry_over, task, state, np.int32(key))
+
+
+def _searched(task: Task, point: Tree) -> int | None:
+    """The key of the pattern."""
+    x, traced = vectors.widen(point), task.request.products
+    assert traced is not None
     host, flat = calls.host(), np.asarray(Flattener(x).flatten(x), float)
     workspace = host.Workspace(traced.shape)
     with np.errstate(all="ignore"):
@@ -76,9 +79,9 @@ def _searched(call: Call, state: State) -> tuple[Products, int] | None:
         )
         while asked.kind != Kind.NONE:
             asked = Request(np.int32(asked.kind), *(np.asarray(v, traced.dtype) for v in asked[1:]))
-            images = cache.call_compiled(_products, traced, call.task.space, state.x, asked)
+            images = cache.call_compiled(_products, traced, task.space, point, asked)
             asked = workspace.answered(np.asarray(images, float))
-    return workspace.outcome and (traced, workspace.outcome[0])
+    return workspace.outcome and workspace.outcome[0]
 
 
 def _products(traced: Products, space: Space, like: Tree, asked: Request) -> Any:

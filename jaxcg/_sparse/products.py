@@ -14,7 +14,7 @@ from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import Rows
 from jaxcg._derivatives import hessian
-from jaxcg._problem.fit import Fit
+from jaxcg._problem.fit import Fit, misfit_at
 from jaxcg._problem.objective import Objective, to_run
 from jaxcg._space.space import Space
 from jaxcg._sparse.requests import BATCH, Kind, Request, Shape, nothing
@@ -81,7 +81,7 @@ def traced(
     def residuals(v: Array) -> Any:
         if fit is None:
             return nothing_
-        _, r, slope, _ = fit.misfit(vectors.cast_like(layout.restore(v), x))
+        _, r, slope, _ = misfit_at(fit.whole, vectors.cast_like(layout.restore(v), x))
         if is_weighted and slope is not None:
             r *= lax.stop_gradient(jnp.sqrt(jnp.maximum(slope, 0)))
         return r.astype(layout.dtype)

@@ -113,8 +113,8 @@ def own(function: Any, traced: Traced) -> None:
 def _programs_for(arguments: Any) -> Any:
     if not _owned:
         return _shared
-    codes = codes_in(arguments)
-    return next((programs for code, programs in [*_owned.values()] if code in codes), _shared)
+    signatures = [code.signature for code in codes_in(arguments)]
+    return next((own for code, own in [*_owned.values()] if code.signature in signatures), _shared)
 
 
 def _program(function: Callable[..., Any], structure: Any) -> Callable[[list[Any]], Any]:

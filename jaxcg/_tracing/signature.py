@@ -15,9 +15,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, primitives
 
+from jaxcg._tracing.scope import scope_p
+
 # These carry Python functions that only differentiation calls, and that no trace has looked into.
 WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
-_JAX_PRIMITIVES = frozenset(
+JAX_PRIMITIVES = frozenset(
     value
     for module in (primitives, jax.lax, jax.lax.linalg)
     for value in vars(module).values()
@@ -67,9 +69,15 @@ class _Reader:
 
     def operation(self, equation: Any) -> Hashable:
         primitive, params = equation.primitive, equation.params
-        self.is_plain &= primitive in _JAX_PRIMITIVES and primitive.name not in WITH_RULES
+        self.is_plain &= primitive in JAX_PRIMITIVES and primitive.name not in WITH_RULES
         if primitive.name in WITH_RULES:
             params = {"call_jaxpr": params["call_jaxpr"]}
+        if primitive is primitives.reduce_p:  # its jaxpr is the trace of that function
+            params = params | {"computation": None}
+        if primitive.name == "custom_vmap_call" and _is_ours(params["call"]):
+            params = {"call": params["call"]}
+        if primitive is scope_p:  # there is only one rewrite
+            params = params | {"rewrite": params["rewrite"] is None}
         on_host = primitive.name.endswith("_callback")
         settings = [(name, self.summary(value, on_host)) for name, value in params.items()]
         return primitive, equation.ctx, *settings, *(v.aval for v in equation.outvars)
@@ -105,6 +113,11 @@ class _Reader:
             return _Same(value)
         self.is_plain, self.holds_data = False, True
         return object()
+
+
+def _is_ours(jaxpr: Any) -> bool:
+    """Whether it is part of a solve inside `f`. Our batching rules only do `vmap`'s work faster."""
+    return bool(jaxpr.debug_info.func_name.startswith("jaxcg_"))
 
 
 def _is_jaxs_own(value: Any) -> bool:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
-from jaxcg._base import xla
+from jaxcg._base import doubles, xla
+from jaxcg._tracing import scope, widening
 from jaxcg._tracing.relocation import replay
 from jaxcg._tracing.signature import WITH_RULES, Signature, signature_of
 
@@ -33,6 +34,7 @@ class Code:
     # The constants that are compiled in, by position, and their bytes.
     numbers: dict[int, Any] = dataclasses.field(default_factory=dict, compare=False)
     digits: tuple[tuple[int, bytes], ...] = ()
+    is_widened: bool = False  # whether the jaxpr is that of the signature, in doubles
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +49,7 @@ class Traced:
         code, rest = self.code, map(_as_array, [*self.constants, *inputs])
         positions = range(len(code.jaxpr.invars))
         arguments = [code.numbers[i] if i in code.numbers else next(rest) for i in positions]
+        arguments = [*map(_as_traced, arguments, code.jaxpr.invars)]
         if code.manual_axes == jax.sharding.get_abstract_mesh().manual_axes:
             outputs = jax.core.eval_jaxpr(code.jaxpr, [], *arguments)
         else:
@@ -57,15 +60,48 @@ class Traced:
         """With these data in place of its last constants."""
         return Traced(self.code, [*self.constants[: len(self.constants) - len(row)], *row])
 
+    def rounds_its_inputs(self) -> bool:
+        """Whether it would, even in doubles, as a host callback of them does."""
+        jaxpr = self.code.jaxpr
+        return widening.rounds(jaxpr, jaxpr.invars[len(self.code.numbers) + len(self.constants) :])
+
     def types(self) -> Any:
         """Those of its output."""
         return jax.tree.unflatten(self.code.structure, [v.aval for v in self.code.jaxpr.outvars])
 
 
-def codes_in(tree: Any) -> list[Code]:
-    """That of each traced function in a tree."""
+def functions_in(tree: Any) -> list[Traced]:
+    """The traced functions in a tree."""
     parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    return [part.code for part in parts if isinstance(part, Traced)]
+    return [part for part in parts if isinstance(part, Traced)]
+
+
+def codes_in(tree: Any) -> list[Code]:
+    """That of each."""
+    return [part.code for part in functions_in(tree)]
+
+
+def widened(tree: Any, x64: bool) -> Any:
+    """The tree with each function in doubles. They were traced under this `x64`.
+
+    NumPy's data keep all their digits.
+    """
+
+    def on_node(node: Any) -> Any:
+        if not isinstance(node, Traced):
+            return node
+        jaxpr, numbers = widening.widened(node.code.jaxpr, x64), doubles.widened(node.code.numbers)
+        code = dataclasses.replace(node.code, jaxpr=jaxpr, numbers=numbers, is_widened=True)
+        return Traced(code, [*map(_copied, node.constants)])
+
+    return jax.tree.map(on_node, tree, is_leaf=lambda node: isinstance(node, Traced))
+
+
+def _copied(data: Any) -> Any:
+    """JAX keeps its copy of a NumPy array by that array's identity, whatever x64 has become."""
+    if isinstance(data, np.ndarray) and data.dtype.kind in "iu":
+        return data.astype(jax.dtypes.canonicalize_dtype(data.dtype))
+    return data if isinstance(data, jax.Array) else doubles.widened(data)
 
 
 def jaxprs_in(tree: Any) -> list[Any]:
@@ -186,6 +222,11 @@ def _holds_constants(jaxpr: Any) -> bool:
 
 def _rebuilt(jaxpr: Any, inputs: list[Any], outputs: list[Any], equations: list[Any]) -> Any:
     return Jaxpr([], inputs, outputs, equations, debug_info=jaxpr.debug_info.with_unknown_names())
+
+
+def _as_traced(value: Any, variable: Any) -> Any:
+    """In a run in doubles, every single among the data has been widened, or is yet to be."""
+    return value if isinstance(value, jax.Ref) else scope.cast(value, variable.aval.dtype)
 
 
 def _as_array(value: Any) -> Any:

@@ -51,7 +51,7 @@ def odeint_with_numpy_times(k):
 
 @solved_at(2)
 def optimistix_root(x):
-    newton = optimistix.Newton(1e-12, 1e-12)
+    newton = optimistix.Newton(*[float(jnp.finfo(x.dtype).eps) ** 0.75] * 2)
     return misfit(optimistix.root_find(lambda y, x: y + y**3 - x, newton, jnp.ones(2), x).value, 1)
 
 
@@ -102,7 +102,7 @@ def centre():
 
 @solved_at(3)
 def host_input(x):
-    return misfit(x, io_callback(centre, jax.ShapeDtypeStruct((2,), float)))
+    return misfit(x, io_callback(centre, jax.ShapeDtypeStruct((2,), x.dtype)))
 
 
 @solved_at([1, 0.5])
