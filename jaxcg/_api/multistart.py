@@ -104,6 +104,7 @@ def multistart(
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
+    call = call._replace(typed=starts)
     if call.dtype is not None and call.dtype == precision.SINGLE:
         starts = precision.in_singles(starts)
     is_fixed = jax.tree.map(lambda v: jnp.broadcast_to(v, (total, *v.shape)), call.is_fixed)
@@ -161,9 +162,12 @@ def _for_each(function: Callable[[Any], Any], inputs: Any, layout: _Layout) -> A
 
 
 def _at_rounded_points(task: Task, x: Tree, data: list[Array], layout: _Layout) -> Rounded:
+    def each(task: Task, rows: Any) -> Rounded:
+        return _for_each(lambda v: rounding.evaluated(task.with_row(v[1]), v[0]), rows, layout)
+
     if not cache.is_staging():
         return call_compiled(_at_rounded_points, task, x, data, layout)
-    return _for_each(lambda v: rounding.evaluated(task.with_row(v[1]), v[0]), (x, data), layout)
+    return _on_each_device(each, task, (x, data), layout)
 
 
 def _with_covariance(call: Call, member: tuple[Result, Any]) -> Result:
@@ -234,16 +238,21 @@ def _on_devices(task: Task, members: Members, layout: _Layout, watch: Watch = _U
     def drain(task: Task, members: Members) -> Result:
         return _drain(task, layout, members, jnp.asarray(members.total(), jnp.int32), watch)
 
+    return _on_each_device(drain, task, members, layout)
+
+
+def _on_each_device(function: Callable[..., Any], task: Task, rows: Any, layout: _Layout) -> Any:
+    """`function(task, rows)`, for the rows that each device holds."""
     if layout.mesh is not None:
         split = PartitionSpec(layout.axes)
         specs = (PartitionSpec(), split)
         if layout.mesh.explicit_axes:
             places = (NamedSharding(layout.mesh, spec) for spec in specs)
-            task, members = map(jax.sharding.reshard, (task, members), places)
-        drain = jax.shard_map(
-            drain, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
+            task, rows = map(jax.sharding.reshard, (task, rows), places)
+        function = jax.shard_map(
+            function, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    return drain(*tasks.without_derivatives((task, members)))
+    return function(*tasks.without_derivatives((task, rows)))
 
 
 def _drain(

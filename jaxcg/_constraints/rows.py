@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxcg._base import vectors, xla
+from jaxcg._base import shards, vectors, xla
 from jaxcg._base.checks import is_traced
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
@@ -59,7 +59,7 @@ class Rows:
     def pull(self, x: Tree, multipliers: Array) -> tuple[Array, Tree]:
         """`c` and `Jᵀμ`."""
         assert self.pulled is not None
-        c, leaves = self.pulled(*jax.tree.leaves(x), multipliers)
+        c, leaves = self.pulled(*jax.tree.leaves(x), shards.vary(multipliers, shards.varying(x)))
         return c, jax.tree.unflatten(jax.tree.structure(x), leaves)
 
     def values(self, x: Tree) -> Array:
@@ -152,7 +152,7 @@ def _with_traces(
     rows: Rows, c: Callable[[Tree], Array], x: Tree, with_matrix: bool, owner: Any
 ) -> tuple[Rows, Rows]:
     n, m, layout = vectors.dimension(x), len(rows.lower), Flattener(x)
-    zeros = np.zeros(m, layout.dtype)
+    zeros = shards.vary(np.zeros(m, layout.dtype), shards.varying(x))
 
     def traced(function: Callable[..., Any], *inputs: Any) -> Traced:
         leaves, structure = jax.tree.flatten(inputs)

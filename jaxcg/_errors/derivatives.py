@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import shards, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._derivatives import hessian
@@ -88,7 +88,8 @@ def _or_zero(counts: Array, v: Array) -> Array:
 
 
 def _hessian(gradient: Callable[[Array], Array], u: Array) -> Array:
-    times, axes = hessian.linearised(gradient, u), jnp.eye(len(u), dtype=u.dtype)
+    times = hessian.linearised(gradient, u)
+    axes = shards.vary(jnp.eye(len(u), dtype=u.dtype), shards.varying(u))
     matrix = jax.lax.map(times, axes)  # one by one, in the memory of a single gradient
     return (matrix + matrix.T) / 2
 

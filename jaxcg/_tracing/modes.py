@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import xla
+from jaxcg._base import shards, xla
 
 
 def uses(primitive: str, jaxprs: Iterable[Any]) -> bool:
@@ -27,10 +27,15 @@ def jacobian(
     """For a function that returns a vector and more: that vector, its `Jᵀ`, and the rest."""
     if reverse:
         value, pull_back, rest = jax.vjp(function, x, has_aux=True)
-        (transposed,) = jax.vmap(pull_back, out_axes=1)(jnp.eye(len(value), dtype=value.dtype))
+        (transposed,) = jax.vmap(pull_back, out_axes=1)(_axes(value))
         return value, transposed, rest
     along = functools.partial(jax.jvp, function, (x,), has_aux=True)
-    return jax.vmap(along, out_axes=(None, 0, None))((jnp.eye(len(x), dtype=x.dtype),))
+    return jax.vmap(along, out_axes=(None, 0, None))((_axes(x),))
+
+
+def _axes(like: Array) -> Array:
+    """The identity. Inside `shard_map`, a tangent must vary as its point does."""
+    return shards.vary(jnp.eye(len(like), dtype=like.dtype), shards.varying(like))
 
 
 def push_forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:

@@ -125,6 +125,38 @@ def check_inside_shard_map(mesh):
     assert np.allclose(jax.jit(both)(target), 1.5)
 
 
+def check_fits_inside_shard_map(mesh):
+    t, slopes, split = np.linspace(0, 1, 40), np.arange(4.0), PartitionSpec("devices")
+
+    def misfit(p, y):
+        return p[0] + p[1] * t - y
+
+    def fits(y):
+        fit = jaxcg.least_squares(misfit, np.zeros(2), args=(y[0],), covariance="absolute")
+        row = jaxcg.Constraint(lambda p: p[0], equals=1)
+        held = jaxcg.least_squares(misfit, np.zeros(2), args=(y[0],), constraints=row)
+        other = jaxcg.solve(
+            lambda p: jnp.sum(misfit(p, y[0]) ** 2) / 2, np.zeros(2), covariance=True
+        )
+        return jnp.stack([fit.x, held.x, fit.stderr, other.stderr])[None]
+
+    each = jax.jit(jax.shard_map(fits, mesh=mesh, in_specs=split, out_specs=split))
+    found = np.asarray(each(spread(1 + slopes[:, None] * t, mesh)))
+    np.testing.assert_allclose(found[:, :2, 1].T, [slopes] * 2, atol=1e-5)
+    np.testing.assert_allclose(found[:, 2:, 1], 1 / np.sqrt(40 * t.var()), rtol=1e-5)
+
+
+def check_doubles_with_x64_off(mesh):
+    with jax.enable_x64(False):
+        check_one_solve(mesh, 48, "auto")
+        check_derivative(mesh)
+        check_batches(mesh)
+        check_inside_shard_map(mesh)
+        check_fits_inside_shard_map(mesh)
+        check_multistart(mesh)
+        check_constraints(mesh)
+
+
 def check_batches(mesh):
     """With data that f closes over, and either axis of the starts sharded."""
     target = jnp.linspace(-1, 1, 8)
@@ -205,6 +237,8 @@ def main(axis_type, process=None, port=None):
     if process is None:
         check_many_leaves()
         check_second_device()
+        with jax.enable_x64(False):
+            check_second_device()
         with jax.set_mesh(mesh):
             check_one_solve(mesh, 48, "auto")
             check_one_solve(mesh, 400, "mprp")
@@ -218,7 +252,9 @@ def main(axis_type, process=None, port=None):
             check_placement(mesh)
             check_frames_and_callbacks(mesh)
             check_inside_shard_map(mesh)
+            check_fits_inside_shard_map(mesh)
             check_multistart(mesh)
+            check_doubles_with_x64_off(mesh)
     print("checked")
 
 
