@@ -138,13 +138,13 @@ def outcomes(kind, batch, result):
     )
 
 
-def runs(kind, batch, warm=True):
+def runs(kind, batch, warm=True, **options):
     """By label, the outcome of each run; and the cold results."""
     own = jax.tree.map(jnp.asarray, batch)
 
     @jax.jit
     def each(batch, starts):
-        return jax.lax.map(lambda row: solve(kind, *row), (batch, starts))
+        return jax.lax.map(lambda row: solve(kind, *row, **options), (batch, starts))
 
     cold = each(own, own.start / own.of_x)
     again = each(own, cold.x)
@@ -158,7 +158,7 @@ def runs(kind, batch, warm=True):
     return found, cold
 
 
-def numbers(kind, batch, starts):
+def numbers(kind, batch, starts, **options):
     """The outcomes of the derivatives and the standard errors, of runs from these starts."""
 
     def both(row):
@@ -166,7 +166,7 @@ def numbers(kind, batch, starts):
         covariance = "absolute" if "fits" in kind else True
 
         def outputs(shift):
-            result = solve(kind, p, x, shift, covariance=covariance)
+            result = solve(kind, p, x, shift, covariance=covariance, **options)
             return result.x * p.of_x, result.stderr * p.of_x
 
         zero = jnp.zeros((), x.dtype)
@@ -199,13 +199,15 @@ def main():
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--dtypes", nargs="+", choices=CLOSE, default=list(CLOSE))
     parser.add_argument("--answers-only", action="store_true", help="no derivatives or errors")
+    parser.add_argument("--single", action="store_true", help="compute in float32 with x64 off")
     options = parser.parse_args()
     for kind in options.kinds:
         for dtype in options.dtypes:
             with jax.enable_x64(dtype == "float64"):
                 batch = problems(kind, options.count // len(options.kinds), options.seed, dtype)
-                found, cold = runs(kind, batch)
-                found |= {} if options.answers_only else numbers(kind, batch, cold.x)
+                own = {"dtype": dtype} if options.single else {}
+                found, cold = runs(kind, batch, **own)
+                found |= {} if options.answers_only else numbers(kind, batch, cold.x, **own)
             print(f"{kind}, {dtype}: a median of {np.median(cold.nfev):g} evaluations")
             for label, own in found.items():
                 others = {k: np.flatnonzero(own == k) for k in sorted({*own} - {"solved"})}

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         LINE_SEARCH_FAILED: No step met the conditions: `f` is not smooth, or its gradient is wrong.
         PRECISION_LIMIT: Rounding or noise allows no more progress, and the rule is not met.
         NONFINITE_START: The start, its value or its gradient cannot be used.
-        UNBOUNDED: `f` fell until it was about to overflow, or `x` was too large to resolve it.
+        UNBOUNDED: `f` went on falling further and further out, until overflow or rounding ended that.
         STOPPED: The callback ended it.
         INFEASIBLE: No point nearby meets the constraints.
         NOT_SPARSE: `preconditioner="sparse"` has found no factor that it can afford.
@@ -86,6 +86,11 @@ UNDEFINED = (
     "The gradient is NaN or infinite in {names}, where f is finite, and that stopped the run. The "
     'usual causes are 0**p, sqrt(0) and an exp that overflows. The recipe "A gradient that is NaN" '
     "in docs/recipes.md mends each."
+)
+LOST = (
+    "f no longer depends on {names}, which has run off onto a plateau. The best value there may be "
+    "infinite, as that of a logarithm whose scale is 0. If it should not be, try bounds, max_step "
+    "or another start."
 )
 ROUNDED = (
     "Rounding x to float32 has raised f from {:.7g} to {:.7g}. Centre the features, or turn on "

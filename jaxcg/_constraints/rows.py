@@ -105,7 +105,7 @@ def traced_rows(
     wide, dtype = vectors.widen(x), vectors.scalar_dtype(x)
 
     def output(name: str, wide: Tree) -> Any:
-        with explained(name):
+        with explained(name, as_tuple(checked[name].args)):
             value = checked[name].fun(
                 static(vectors.cast_like(wide, x)), *as_tuple(checked[name].args)
             )

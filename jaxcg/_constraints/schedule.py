@@ -40,6 +40,9 @@ _FIRMER = 100.0
 _MOST_RETREATS, _MOST_SOFTENINGS = 6, 6
 # A descent with a model crawls if it takes so many iterations more than it has unknowns.
 _CRAWLING = 20
+# Each stall in vain raises the noise that a descent assumes. After so many, with none measured, it
+# is the penalties that have held it up.
+_HELD_UP = 3
 # A round may need no new point, so no other limit is sure to end a run.
 _MOST_ROUNDS = 1000
 # While the excess alone is minimised, a model starts with this curvature, which only damps it.
@@ -109,7 +112,7 @@ def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
     start = functools.partial(multipliers.at_start, plan, rows, descent, steering, allowed)
     mu = loops.when(is_cold, lambda _: start(), mu)
     grown = has_grown(plan, old, descent)
-    last = Last(terms.fun, terms.c, mu, penalty, local, steering, descent.status, grown)
+    last = Last(terms.fun, terms.c, mu, penalty, local, steering, _believed(plan, descent), grown)
 
     gap, is_later = jnp.abs(penalty.gap(terms.c)) / old.rows, old.number > 1
     is_met = (verdict.missed(penalty, terms.c, mu) <= _tolerance(last, old.stuck)).all()
@@ -117,6 +120,15 @@ def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
     is_slow = is_later & (enough * largest(gap) > old.error) & ~is_met
     is_stuck = (largest(gap) > _PROGRESS * old.error) & (steering.slope < _GIVES_WAY * old.slope)
     return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(plan, old, descent))
+
+
+def _believed(plan: Plan, descent: State) -> Array:
+    """The status of a descent, unless it has converged only by taking its stalls for noise."""
+    if plan.stopping.gtol is not None:
+        return descent.status
+    is_doubtful = (descent.stalls.fruitless >= _HELD_UP)
+    is_doubtful &= (descent.status == code(Status.CONVERGED)) & ~descent.check.noisy
+    return jnp.where(is_doubtful, code(Status.PRECISION_LIMIT), descent.status)
 
 
 def classify(old: Rounds, now: Measure) -> Array:

@@ -21,6 +21,8 @@ _SMOOTH = 0.1
 _KINKED = 0.6
 # A slope below this share of the bend is as good as none.
 _LEVEL = 0.05
+# A slope that has fallen to this share has died away. The minimum of a line is seldom met so well.
+_GONE = 1e-3
 # A probe that misses its parabola aims at a change of f that is this many times smaller. A kink
 # would hide below the second number times the noise, and so would its curvature below the third.
 _SHORTER, _SHOWS_A_KINK, _SHOWS_A_BEND = 30, 16.0, 2.0
@@ -38,12 +40,19 @@ class Probe(NamedTuple):
     rise: Array  # of f
     slope: Array  # g·s
     bend: Array  # s·y / 2
+    last_slope: Array  # at its far end
     change: Array  # the size of the parabola's terms, |slope| + |bend|
     miss: Array  # how far f lies above that parabola: the error of the trapezoid rule
+    error: Array  # the size of that
+    is_finite: Array
+
+    def has_levelled(self, noise: Array) -> Array:
+        """Whether it has run out onto a plateau, where the slope that it began with is gone."""
+        return (jnp.abs(self.last_slope) < -_GONE * self.slope) & (self.rise < noise)
 
     def is_smooth(self, noise: Array) -> Array:
         """Whether the parabola describes `f`."""
-        return jnp.abs(self.miss) < _SMOOTH * self.change + noise
+        return self.error < _SMOOTH * self.change + noise
 
     def is_kinked(self, noise: Array) -> Array:
         """Whether `f` lies as far above it as beyond a kink, or is not finite.
@@ -60,7 +69,7 @@ class Probe(NamedTuple):
         One that misses its parabola is shortened, and not believed.
         """
         smooth = self.is_smooth(noise)
-        change = jnp.where(jnp.isfinite(self.miss), self.change + jnp.abs(self.miss), jnp.inf)
+        change = jnp.where(self.is_finite, self.change + self.error, jnp.inf)
         least = jnp.where(kinked, _SHOWS_A_KINK, _SHOWS_A_BEND) * noise
         aim = jnp.where(smooth, aim, jnp.maximum(jnp.minimum(change / _SHORTER, aim), least))
         factor = vectors.clip(jnp.sqrt(aim / change), 1 / _LARGEST_RESIZE, _LARGEST_RESIZE)
@@ -77,7 +86,9 @@ def probe(g: Tree, s: Tree, y: Tree, rise: Array) -> Probe:
     """The probe over which `f` has risen so much, from a point with the gradient `g`."""
     slope, curvature = vectors.dots((g, s), (s, y))
     bend = curvature / 2
-    return Probe(s, y, rise, slope, bend, jnp.abs(slope) + jnp.abs(bend), rise - slope - bend)
+    change, miss = jnp.abs(slope) + jnp.abs(bend), rise - slope - bend
+    ends = (slope + curvature, change, miss, jnp.abs(miss), jnp.isfinite(miss))
+    return Probe(s, y, rise, slope, bend, *ends)
 
 
 def exact_step(residual: Tree, along: Probe) -> tuple[Array, Array]:

@@ -32,6 +32,7 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
     admitted, x0 = plan.space.admits(x0), plan.space.project(x0)
     x, dtype = vectors.widen(x0), vectors.scalar_dtype(x0)
     zeros = vectors.zeros_like(x)
+    none = jax.tree.map(lambda v: v.astype(bool), zeros)
     # The barrier keeps XLA from specialising the loop to a blank state, which would change its
     # rounding: a resumed run must repeat an unbroken one exactly.
     constants = (jnp.zeros((), dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool))
@@ -55,9 +56,9 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
         search=wolfe.start(zero),
         progress=Progress(first, zero, square, zero, zero, count, count, no, no),
         stalls=Stalls(far, far, count, count, zero),
-        check=Checking(count, count, zero, count, count, no, zero, no),
+        check=Checking(count, count, zero, count, count, no, zero, no, none),
         history=History(column, column, column, jnp.zeros(history, jnp.int32)) if history else None,
-        undefined=Undefined(jax.tree.map(lambda v: v.astype(bool), zeros), far),
+        undefined=Undefined(none, far),
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -16,7 +17,7 @@ from jaxcg._base import loops, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree, combine, entrywise
-from jaxcg._convergence import check, model, stages, stalls
+from jaxcg._convergence import check, model, rays, stages, stalls
 from jaxcg._convergence.check import Probe
 from jaxcg._convergence.stages import DESCENDING, LEAP, MODEL, MOVE, NOISE, RETURN, Course
 from jaxcg._descent import noise, restarts, tolerances, trials
@@ -33,7 +34,7 @@ _MOST_FRUITLESS = 8
 _LAST_BITS = 3
 # A probe aims to change f by this many times the noise, or by ε^(−1/3) times its rounding.
 _CLEAR_OF_NOISE = 300
-# A probe is resized at most so many times.
+# A probe is resized at most so many times, or twice as many on its way back from a kink.
 _MOST_RESIZES = 5
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
 _LEARNED = 10
@@ -54,6 +55,7 @@ class Checking(NamedTuple):
     was_kinked: Array  # whether it has been, at some length
     aim: Array  # the change of f that a probe should make
     noisy: Array  # whether f has ever been found noisier than its rounding explains
+    lost: Tree = None  # which unknowns had no effect in the last check; None as format 5 unpickles
 
 
 class _Centre(NamedTuple):
@@ -62,6 +64,16 @@ class _Centre(NamedTuple):
     x: Tree
     gradient: Tree
     g: Tree  # without the entries that a boundary holds still
+
+
+class _Seen(NamedTuple):
+    """A probe that is believed."""
+
+    probe: Probe
+    step: Array
+    is_step: Array  # whether it is the move or a step of linear CG, whose parabola counts
+    is_lower: Array
+    has_slope: Array  # whether it has stayed off any plateau
 
 
 def is_overdue(state: State) -> Array:
@@ -143,7 +155,7 @@ def advance(
 ) -> tuple[State, Array]:
     """The state after the evaluation of a probe, and whether that has shown a kink or noise."""
     space, own, h = plan.space, state.check, trial_step(plan, state)
-    centre = _centre(plan, state)
+    centre, step = _centre(plan, state), state.search.step
     reached = vectors.widen(vectors.cast_like(point.x, state.x))
     s = space.displacement(centre.x, reached, state.line.d, h)
     gradient = space.carried_back(centre.x, state.line.d, h, space.reduced(point.x, gradient))
@@ -151,13 +163,18 @@ def advance(
     y = space.free(centre.x, centre.gradient, y)
     probe = check.probe(centre.g, s, y, (point.fun - state.fun).astype(h.dtype))
 
-    kinked, miss, measures = probe.is_kinked(tol.noise), jnp.abs(probe.miss), own.stage == NOISE
+    kinked, miss, measures = probe.is_kinked(tol.noise), probe.error, own.stage == NOISE
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
-    is_finite = jnp.isfinite(miss)
-    is_lower = ~measures & is_finite & (probe.rise < -tol.noise)
-    is_doubtful = ~(measures | (own.stage == LEAP) | is_lower)
+    is_lower = (own.stage != NOISE) & probe.is_finite & (probe.rise < -tol.noise)
+    is_step, has_slope = ~measures & (own.stage < LEAP), ~probe.has_levelled(tol.noise)
+    is_doubtful = is_step & has_slope & ~is_lower
     was_kinked = own.was_kinked | kinked
-    resizes = is_doubtful & (too_short | too_long) & (own.resizes < _MOST_RESIZES)
+    # Where the gradient has vanished, what has stopped a longer probe is the edge of a plateau.
+    too_short &= ~(was_kinked & stalls.has_flattened(state)) | own.noisy
+    may_resize = own.resizes < jnp.where(
+        kinked, np.int32(2 * _MOST_RESIZES), np.int32(_MOST_RESIZES)
+    )
+    resizes = is_doubtful & (too_short | too_long) & may_resize
     if (longest := longest_step(plan, state)) is not None:
         resizes &= (h < longest) | (factor < 1)
     # A probe that stops short of a jump, and too short to show anything, is no evidence either.
@@ -165,7 +182,7 @@ def advance(
 
     # No kink explains a miss over a few last bits, or one that is larger than the whole parabola.
     is_noise = (measures | (kinked & (miss > probe.change))) & (miss > tol.rounding)
-    is_noise &= is_finite
+    is_noise &= probe.is_finite
     state = noise.after_probe(state, tol, miss, is_noise)
     own = own._replace(
         fall=jnp.where(kinked, miss, own.fall),
@@ -175,25 +192,21 @@ def advance(
         noisy=own.noisy | (is_noise & (miss < stalls.jump(tol))),
     )
     state = state._replace(check=own, search=state.search._replace(step=h * factor))
-    believed = functools.partial(_believed, plan, tol, centre, probe, is_lower)
+    seen = _Seen(probe, step, is_step, is_lower, has_slope)
+    believed = functools.partial(_believed, plan, tol, centre, seen)
     return loops.when(~(resizes | kinked), believed, state), kinked
 
 
-def _believed(
-    plan: Plan, tol: Tolerances, centre: _Centre, probe: Probe, is_lower: Array, state: State
-) -> State:
+def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: State) -> State:
     """Let the stage take the probe, and go on to the next one, to a descent or to success."""
-    own, level = state.check, jnp.maximum(tol.noise, state.stalls.noise)
+    own, level, probe = state.check, jnp.maximum(tol.noise, state.stalls.noise), seen.probe
     goal = jnp.maximum(
         _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
     )
-    measures = (own.stage == NOISE) | (own.stage == LEAP)
-    course = stages.after_step(plan, state, probe, level)
-    course = optax.tree.where(own.stage == MOVE, stages.after_move(state, probe, level), course)
-    course = optax.tree.where(measures, stages.after_noise(goal), course)
-    found = is_lower | (course.fall > _worth_a_descent(plan, state, level))
-    is_step = ~measures
-    found |= is_step & (probe.bend < -level)
+    (least, fall), has_moved = probe.best(), own.stage == MOVE
+    course = stages.after_step(plan, state, probe, fall, level)
+    course = optax.tree.where(has_moved, stages.after_move(state, probe, level), course)
+    course = optax.tree.where(seen.is_step, course, stages.after_noise(goal))
 
     count = vectors.number(plan.count(centre.x), goal.dtype)
     energy = jnp.minimum(course.aim, goal) / count
@@ -201,22 +214,31 @@ def _believed(
     energy = jnp.where(tol.span > 0, energy, float(jnp.finfo(goal.dtype).tiny) ** 0.5)
     scaling = stalls.scalings_at(plan, state, tol, centre.x, centre.g, energy)
     returns = course.stage == RETURN
+    lost = optax.tree.where(has_moved, rays.lost(state, tol, centre.x, probe, level), own.lost)
+    state = state._replace(check=(own := own._replace(lost=lost)))
     residual, p, goes_on = _conjugate(plan, state, centre, probe, (course, returns), scaling)
 
-    # What follows is linear CG's next step, or else the move, unless the check has ended.
-    stage = jnp.where(found, DESCENDING, jnp.where(goes_on, course.stage, MOVE))
-    own = own._replace(stage=stage, fall=course.fall, steps=course.steps, aim=course.aim)
-    has_ended = returns & ~(goes_on | found)
-    verdict = stalls.at_minimum(plan, state, tol, centre.x, centre.g)
-    line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
+    ray = rays.after(plan, state, tol, centre.x, probe, seen.step, level)
+    found = course.fall > _worth_a_descent(plan, state, level)
+    found = (found | (seen.is_step & (probe.bend < -level))) & seen.has_slope
+    found |= seen.is_lower & ~ray.is_falling
+
+    # What follows is linear CG's next step, or the move, or a ray, unless the check has ended.
+    is_over = (returns & ~goes_on) | (own.stage > LEAP)
+    stage = jnp.where(goes_on, course.stage, MOVE)
     d = optax.tree.where(goes_on, p, _scattered(plan, centre, scaling.lengths))
-    step = jnp.where(goes_on & is_step, state.search.step, 1.0)
-    status = jnp.where(has_ended, verdict, state.status)
+    step = jnp.where(goes_on & seen.is_step, state.search.step, 1.0)
+    stage, d, step = optax.tree.where(is_over, (ray.stage, ray.d, ray.step), (stage, d, step))
+    own = own._replace(
+        stage=stage, fall=course.fall, steps=course.steps, aim=course.aim, lost=ray.lost
+    )
+    line = state.line._replace(g=optax.tree.where(goes_on, residual, centre.g))
+    status = jnp.where(is_over & ~(ray.goes_on | found), ray.status, state.status)
     state = probing(state._replace(status=status, line=line, check=own), d, step)
 
     def descend(state: State) -> State:
-        a, fall = probe.best()
-        way_down = combine((jnp.where(is_lower & ~(a > 1), 1.0, a), probe.s))
+        way_down = combine((jnp.where(seen.is_lower & ~(least > 1), 1.0, least), probe.s))
+        state = state._replace(check=state.check._replace(stage=jnp.asarray(DESCENDING)))
         return _descending(plan, state, centre, (way_down, jnp.maximum(fall, level)), scaling)
 
     return loops.when(found, descend, state)
@@ -243,6 +265,8 @@ def _conjugate(
     is_learned = ~is_first | returns
     z = _preconditioned(plan, state, centre, entries, residual, is_learned)
     p = plan.space.free(centre.x, centre.gradient, check.conjugate(z, last, is_first))
+    # An unknown that has lost its effect would draw the probes far out over its plateau.
+    p = jax.tree.map(lambda v, lost: jnp.where(lost & returns, 0, v), p, state.check.lost)
     p = plan.space.feasible(centre.x, centre.gradient, p)
     # In units of the lengths, the next probe is as long as this one should have been.
     unit = 1 / vectors.largest(entrywise(jnp.divide, p, scaling.lengths))

@@ -10,6 +10,8 @@ a saddle. So a descent that has stalled is followed by these stages at its best 
     BY_SIZE  linear CG, with each unknown scaled by its size
     MOVE     a small step in a pseudo-random direction
     RETURN   linear CG from there, with each unknown scaled by its curvature
+    OUTWARD  far from the start, long steps further out (`rays.py`)
+    INWARD   long steps back, for the unknowns that have lost their effect
 """
 
 from typing import NamedTuple
@@ -25,9 +27,9 @@ from jaxcg._descent.endings import PACE
 from jaxcg._descent.records import Plan, State
 
 # PENDING marks a migrated state, whose check must be made again.
-DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL, LEAP = np.arange(
-    9, dtype=np.int32
-)
+DESCENDING, PENDING, NOISE, BY_SIZE, MOVE, RETURN, RELEASE, MODEL = np.arange(8, dtype=np.int32)
+# The probes of these stages are long, and are never resized.
+LEAP, OUTWARD, INWARD = np.arange(8, 11, dtype=np.int32)
 
 # Linear CG ends at a step that gains less than this share of the least fall that counts, since not
 # even a bad condition number could make the rest count.
@@ -63,14 +65,14 @@ def after_move(state: State, probe: Probe, noise: Array) -> Course:
     return Course(RETURN, aim, share, 0.0, np.int32(0), True)
 
 
-def after_step(plan: Plan, state: State, probe: Probe, noise: Array) -> Course:
-    """An exact step on the model, in either of the stages of linear CG."""
+def after_step(plan: Plan, state: State, probe: Probe, fall: Array, noise: Array) -> Course:
+    """An exact step on the model, in either stage of linear CG. The probe's parabola has this `fall`."""
     own, (share, gain) = state.check, check.exact_step(state.line.g, probe)
     steps = own.steps + 1
     gains = gain > _LEAST_GAIN * _least_fall(own.aim, noise)
     gains |= steps < _fewest_steps(plan, state, own.stage == RETURN)
     goes_on = gains & (probe.bend > 0) & (steps < _most_steps(plan, state))
-    return Course(own.stage, own.aim, share, own.fall + probe.best()[1], steps, goes_on)
+    return Course(own.stage, own.aim, share, own.fall + fall, steps, goes_on)
 
 
 def _least_fall(aim: Array, noise: Array) -> Array:

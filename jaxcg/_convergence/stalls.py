@@ -5,9 +5,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxcg._base import vectors, xla
 from jaxcg._base.status import Status, code
-from jaxcg._base.vectors import Tree, combine, dot
+from jaxcg._base.vectors import Tree, combine
 from jaxcg._descent import noise, restarts, tolerances, trials
 from jaxcg._descent.endings import FLATTER
 from jaxcg._descent.records import Plan, State
@@ -23,12 +22,6 @@ _JUMP = 25
 _STEEP = 0.25
 # A value within this many times its noise of 0 cannot be told from 0.
 _AS_IF_ZERO = 16
-# In a valley with no bottom, x·x grows by more than the first factor, and Σ|xᵢgᵢ| stays above the
-# second share of the span of f. A badly conditioned minimum can do that too.
-_FAR_AWAY, _STILL_FALLING = 1e4, 0.25
-# But there the terms of x·g cancel, so that must be large as well, counted this many times. With
-# more than so many unknowns in single precision, it alone tells.
-_MANY, _SIGNED = 100, 25
 
 
 def counted(
@@ -68,28 +61,7 @@ def has_vanished(state: State, tol: Tolerances, is_undefined: Array) -> Array:
     # A gradient can be NaN at the very minimum, as that of arccos(1)² is. That measures no noise.
     level = jnp.where(is_undefined, tolerances.epsilon_of(state) * tol.fallen, level)
     is_zero = jnp.abs(state.fun).astype(level.dtype) < _AS_IF_ZERO * level
-    return is_zero & _has_flattened(state)
-
-
-def has_escaped(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
-    """Whether `x` has grown until its rounding hides the slope. Such noise proves nothing."""
-    x = plan.space.flat_part(x)
-    signed, least = jnp.abs(dot(x, g)), _STILL_FALLING / _SIGNED * tol.span
-    if vectors.epsilon(x) < np.finfo(np.float32).eps or xla.is_at_most(vectors.dimension(x), _MANY):
-        # Large terms that cancel to the last digit are rounding of a few bits, and show no minimum.
-        is_falling = (signed > least) | (signed < tol.cancellation)
-        is_falling &= state.sensitivity > _STILL_FALLING * vectors.epsilon(state.x) * tol.span
-    else:
-        is_falling = signed + tol.noise > least
-    if xla.is_at_most(vectors.dimension(x), 1):  # no steep walls can have set the first gradient
-        is_falling &= ~_has_flattened(state)
-    return is_falling & (dot(x, x) > _FAR_AWAY * state.progress.first_square)
-
-
-def at_minimum(plan: Plan, state: State, tol: Tolerances, x: Tree, g: Tree) -> Array:
-    """The status of a run whose check has found no way down."""
-    escaped = has_escaped(plan, state, tol, x, g)
-    return jnp.where(escaped, far_away(state.fun), unless_lost(plan, state))
+    return is_zero & has_flattened(state)
 
 
 def unless_lost(plan: Plan, state: State) -> Array | np.int32:
@@ -99,18 +71,14 @@ def unless_lost(plan: Plan, state: State) -> Array | np.int32:
     return jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
 
 
-def far_away(value: Array) -> Array:
-    """The status after an escape. A value that is still positive may well have a floor, at 0."""
-    return jnp.where(value < 0, code(Status.UNBOUNDED), code(Status.PRECISION_LIMIT))
-
-
 def _is_steep(state: State, tol: Tolerances) -> Array:
     """Whether the gradient is far too large for rounding, beside its first value and beside `f`."""
     least = tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span
-    return ~_has_flattened(state) & (state.sensitivity > least)
+    return ~has_flattened(state) & (state.sensitivity > least)
 
 
-def _has_flattened(state: State) -> Array:
+def has_flattened(state: State) -> Array:
+    """Whether the gradient has fallen further than it does at a kink."""
     return state.gnorm < tolerances.epsilon_of(state) ** _STEEP * state.progress.first_gnorm
 
 

@@ -232,5 +232,12 @@ def _of_hessian(local: Derivatives, basis: Any, shifted: Callable[[Any], Any]) -
     least, directions = _rounding(values) * xp.maximum(values[-1], 1), basis @ v
     newton = xp.where(values > least, local.gradient @ directions / values, 0)
     later = shifted(-directions @ newton)
-    change = xp.abs((directions * ((later - local.matrix) @ directions)).sum(0))
-    return _Spectrum(values, v, least, (values > least) & ~(change > _UNSTABLE * values))
+    # Directions of equal curvature mix freely, so it takes new axes to find those that change.
+    root = v / xp.sqrt(xp.maximum(xp.abs(values), least))[None]
+    change = (basis @ root).T @ (later - local.matrix) @ (basis @ root)
+    counts = (values > least)[:, None] & (values > least)[None] & xp.isfinite(change)
+    changes, axes = xp.linalg.eigh(
+        xp.where(counts, change, xp.diag((values <= least).astype(v.dtype)))
+    )
+    lengths = xp.linalg.norm(root @ axes, axis=0)
+    return _Spectrum(lengths**-2, root @ axes / lengths[None], least, xp.abs(changes) <= _UNSTABLE)

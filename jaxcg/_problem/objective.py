@@ -161,7 +161,7 @@ def trace(
     # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
     rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, Row)}
-    with explained(name or ("value_and_grad" if supplied else "f")):
+    with explained(name or ("value_and_grad" if supplied else "f"), args):
         if data:
             with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):
                 return objectives(data | rows)
@@ -208,16 +208,29 @@ def _is_host_data(leaf: Any) -> bool:
 
 
 @contextlib.contextmanager
-def explained(name: str) -> Iterator[None]:
-    """Say what to do if the user's function of this name cannot be traced."""
+def explained(name: str, args: Any = ()) -> Iterator[None]:
+    """Say what to do if the user's function of this name cannot be traced with these `args`."""
     try:
         yield
-    except _TRACING_ERRORS as error:
+    except TypeError as error:  # JAX's errors of tracing are among these
+        tables = [(k, v) for k, v in jax.tree.leaves_with_path(args) if hasattr(v, "to_numpy")]
+        if tables and (isinstance(error, _TRACING_ERRORS) or _names_any(error, tables)):
+            found = (f"args{jax.tree_util.keystr(k)} is a {type(v).__name__}" for k, v in tables)
+            raise TypeError(
+                f"{name} cannot be traced by JAX: {' and '.join(found)}. JAX computes only with "
+                "arrays, so pass .to_numpy() of each, or call that on the columns that you use."
+            ) from error
+        if not isinstance(error, _TRACING_ERRORS):
+            raise
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
             "branch with jnp.where, and pass sizes as Python integers. For a plain NumPy "
             "objective, use scipy.optimize.minimize(f, x0, method=jaxcg.scipy_method())."
         ) from error
+
+
+def _names_any(error: Exception, tables: list[tuple[Any, Any]]) -> bool:
+    return any(type(v).__module__.partition(".")[0] in str(error) for _, v in tables)
 
 
 def _split_supplied(output: Any, has_aux: bool, x: Tree) -> tuple[tuple[Array, Any], list[Array]]:

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.names import Order, name_of, names_in
-from jaxcg._base.status import ROUNDED, UNDEFINED, Status, message
+from jaxcg._base.status import LOST, ROUNDED, UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
@@ -198,11 +197,21 @@ class Result:
         run: Any = getattr(self.state, "descent", self.state)
         if int(self.status) not in _STOPPED_BY_F or getattr(run, "undefined", None) is None:
             return None
-        pairs = zip(
-            names_in(self.jac), ravel_pytree(run.undefined.entries)[0].tolist(), strict=False
-        )
-        names = [*itertools.islice((name for name, is_bad in pairs if is_bad), _MOST_NAMES)]
-        return UNDEFINED.format(names=", ".join(names)) if names and run.is_at_undefined else None
+        names = self._named(run.undefined.entries)
+        return UNDEFINED.format(names=names) if names and run.is_at_undefined else None
+
+    def _named(self, entries: Tree) -> str:
+        """The names of the first few unknowns that are True in a tree like `jac`."""
+        flags = np.concatenate([np.ravel(v) for v in jax.tree.leaves(entries)])
+        names = itertools.compress(names_in(self.jac), flags) if flags.any() else ()
+        return ", ".join(itertools.islice(names, _MOST_NAMES))
+
+    def _lost(self) -> list[str]:
+        """The remark for unknowns that have ended on a plateau."""
+        run: Any = getattr(self.state, "descent", self.state)
+        lost = getattr(getattr(run, "check", None), "lost", None)
+        is_checked = lost is not None and np.ndim(self.status) == 0 and self.success
+        return [LOST.format(names=names)] if is_checked and (names := self._named(lost)) else []
 
     def _remarks(self) -> list[str]:
         errors = jax.tree.leaves_with_path(self.stderr)
@@ -212,7 +221,8 @@ class Result:
             "precision, so its error is infinite. Fix or remove it, or centre the data."
         )
         lower = "A profile has found a lower minimum than this one. Try other starts."
-        return [remark] * bool(names) + [lower] * bool(np.any(self._found_lower)) + self._rounding()
+        own = [remark] * bool(names) + [lower] * bool(np.any(self._found_lower))
+        return self._lost() + own + self._rounding()
 
     def _rounding(self) -> list[str]:
         """The remark for a minimiser whose rounding has raised `f` visibly."""

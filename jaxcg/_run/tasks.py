@@ -137,7 +137,7 @@ def descent_of(state: Any) -> Any:
 
 def is_current(state: Any) -> bool:
     """Whether a state is of today's format."""
-    return getattr(descent_of(state), "undefined", None) is not None
+    return getattr(getattr(descent_of(state), "check", None), "lost", None) is not None
 
 
 def point_of(start: Tree | State) -> Tree:
