@@ -5,6 +5,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -50,6 +51,13 @@ def compilation(request):
             patch.setenv("JAXCG_FUSE", "0")
         yield
     jax.clear_caches()  # thousands of live kernels would exhaust the process's memory maps
+
+
+@pytest.fixture(params=[None, jnp.float32], ids=["by-default", "in-float32"])
+def computed_in(request, precision):
+    """With x64 off, each `dtype=` that a small problem can be solved in."""
+    jax.config.update("jax_enable_x64", False)
+    return request.param
 
 
 @pytest.fixture

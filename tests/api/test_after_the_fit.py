@@ -113,8 +113,7 @@ def test_batch_of_profiles_that_are_skewed_bounded_or_open(dtype):
 
     def intervals(k):
         options = {"bounds": (dtype([0, -np.inf, -9]), None), "fixed": ["x[2]"], "profile": True}
-        start = 0.5 + k * dtype([1, 0, 0])  # a long first step would carry p[1] onto its plateau
-        return jaxcg.solve(f, start, args=(k,), **options).interval
+        return jaxcg.solve(f, np.full(3, 0.5, dtype), args=(k,), **options).interval
 
     lower, upper = jax.jit(jax.vmap(intervals))(counts := dtype([0, 1, 3, 30]))
     for k, low, high in zip(counts.tolist(), lower[:, 0], upper[:, 0], strict=True):

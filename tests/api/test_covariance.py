@@ -73,7 +73,8 @@ def test_valley_too_narrow_for_single_precision():
     year = R(0).integers(2010, 2021, 400).astype(float)
     labels = np.float32(R(1).uniform(size=400) < 1 / (1 + np.exp(0.1 * (year - 2015) ** 2 - 1)))
     design = np.stack([year**0, year, year**2], axis=1)
-    result = jaxcg.solve(logistic, np.zeros(3), args=(design, labels), covariance=True)
+    options = {"args": (design, labels), "covariance": True, "dtype": jnp.float32}
+    result = jaxcg.solve(logistic, np.zeros(3), **options)
     assert not np.isfinite(result.stderr).any()
 
 

@@ -221,7 +221,10 @@ def test_valley_too_narrow_for_float32_is_blamed_on_precision():
     """A parabola in raw years. Float32 resolves its bend over ten years, but not over four."""
 
     def fit(y, year):
-        return jaxcg.least_squares(lambda p: p[0] + p[1] * year + p[2] * year**2 - y, jnp.zeros(3))
+        def residuals(p):
+            return p[0] + p[1] * year + p[2] * year**2 - y
+
+        return jaxcg.least_squares(residuals, jnp.zeros(3), dtype=jnp.float32)
 
     t, fits = np.repeat(np.linspace(-1, 1, 11), 5), jax.jit(jax.vmap(fit, (0, None)))
     y = 3 + t / 2 + t**2 / 2 + 0.05 * np.random.default_rng(1).normal(size=(40, 55))

@@ -91,11 +91,13 @@ def test_warm_start_from_another_scale_or_a_failure(a, b):
 
 
 @pytest.mark.sweep
-@pytest.mark.default_precision
-def test_simplex_by_rows_and_the_edge_of_feasibility():
+def test_simplex_by_rows_and_the_edge_of_feasibility(computed_in):
     rows = [Constraint(jnp.sum, equals=1), Constraint(lambda x: x, lower=0)]
     result = jaxcg.solve(
-        lambda x: jnp.sum((x - np.float32([-5, 2, 5])) ** 2), jnp.ones(3), constraints=rows
+        lambda x: jnp.sum((x - np.float32([-5, 2, 5])) ** 2),
+        jnp.ones(3),
+        constraints=rows,
+        dtype=computed_in,
     )
     assert result.success and np.allclose(result.x, [0, 0, 1], atol=1e-5)
 
@@ -105,7 +107,13 @@ def test_simplex_by_rows_and_the_edge_of_feasibility():
             Constraint(lambda w: w @ np.float32([0.05, 0.09, 0.1]), equals=gain),
         ]
         risk = np.float32([0.01, 0.02, 0.04])
-        return jaxcg.solve(lambda w: risk @ w**2, jnp.ones(3) / 3, bounds=(0, 1), constraints=rows)
+        return jaxcg.solve(
+            lambda w: risk @ w**2,
+            jnp.ones(3) / 3,
+            bounds=(0, 1),
+            constraints=rows,
+            dtype=computed_in,
+        )
 
     assert portfolio(0.1).success and np.allclose(portfolio(0.1).x, [0, 0, 1], atol=1e-3)
     assert portfolio(0.1001).status == Status.INFEASIBLE
@@ -125,15 +133,18 @@ def test_multiplier_among_many_unknowns():
 
 
 @pytest.mark.sweep
-@pytest.mark.default_precision
-def test_unknown_that_only_a_row_holds():
+def test_unknown_that_only_a_row_holds(computed_in):
     t = jnp.linspace(0, 1, 20)
     y, row = (
         1 + 2 * t + 0.1 * jnp.cos(40 * t),
         Constraint(lambda p: p[2] - 1e6 * (p[0] + p[1]), equals=0),
     )
     fit = jaxcg.least_squares(
-        lambda p: p[0] + p[1] * t - y, jnp.zeros(3), constraints=row, covariance=True
+        lambda p: p[0] + p[1] * t - y,
+        jnp.zeros(3),
+        constraints=row,
+        covariance=True,
+        dtype=computed_in,
     )
     np.testing.assert_allclose(fit.stderr, [0.0326, 0.0557, 3.26e4], rtol=1e-2)
 

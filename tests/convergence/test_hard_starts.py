@@ -40,9 +40,24 @@ def test_gradient_that_overflows_is_no_success_and_is_named():
         return p["top"] / (1 + jnp.exp(-p["rate"] * (np.arange(200, dtype="f") - p["middle"])))
 
     y, start = model({"top": 2, "rate": 0.8, "middle": 150}), {"top": 1, "rate": 0.1, "middle": 140}
-    fit = jaxcg.least_squares(lambda p: model(p) - y, start)
+    fit = jaxcg.least_squares(lambda p: model(p) - y, start, dtype=jnp.float32)
     assert not fit.success and re.search("NaN or infinite in .*rate", fit.message)
     assert "recipes" in fit.message
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+def test_sigmoid_whose_jacobian_would_overflow_in_float32():
+    def model(p):
+        return p[0] / (1 + jnp.exp((np.arange(0, 300, 1.5) - p[1]) * p[2]))
+
+    def fit(truth):
+        return jaxcg.least_squares(lambda p: model(p) - model(truth), [30, 120, 0.1])
+
+    truths = np.float32([[40, 130, rate] for rate in np.linspace(0.7, 2, 30)])
+    fits = jax.vmap(fit)(truths)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, truths, rtol=1e-4)
 
 
 @pytest.mark.sweep
@@ -56,15 +71,18 @@ def test_dose_of_zero_names_the_parameter():
 
 
 @pytest.mark.sweep
-@pytest.mark.default_precision
-def test_redundant_columns_give_the_least_value_or_no_success():
+def test_redundant_columns_give_the_least_value(computed_in):
+    """Float32 has the digits for the first two sizes. Beyond those it may give up."""
     corners = np.array([(1, 0.7), (1, -0.7), (-1, 0.7), (-1, -0.7)])
     for size in (10, 100, 1000, 3000):
         u, v = np.concatenate([[(0, 0)], corners, 0.3 * corners]).T
         unit, y = np.stack([u**0, u, v, u * u, u * v, v * v], 1), 1 + u + 0.01 * R(0).normal(size=9)
         least = np.sum((unit @ np.linalg.lstsq(unit, y)[0] - y) ** 2) / 2
         design = unit * float(size) ** np.array([0, 1, 1, 2, 2, 2])
-        fit = jaxcg.least_squares(lambda p, a, y: a @ p - y, jnp.ones(6), args=(design, y))
+        fit = jaxcg.least_squares(
+            lambda p, a, y: a @ p - y, jnp.ones(6), args=(design, y), dtype=computed_in
+        )
+        assert fit.success or (computed_in is not None and size > 100), size
         assert not fit.success or fit.fun < 1.2 * least, size
 
 
@@ -81,10 +99,13 @@ def test_bound_on_which_the_gradient_is_rounding():
             lambda y, low: jaxcg.solve(f, np.ones(2), args=(y,), bounds=(low, None)), (0, None)
         )
     )
-    expected = solve(counts, 1e-4).x[:, 1]
+    expected, solved = solve(counts, 1e-4).x[:, 1], {}
     for low in 10.0 ** np.arange(-16, -5):
         runs = solve(counts, low)
         assert not (runs.success & (np.abs(runs.x[:, 1] - expected) > 2e-3)).any(), low
+        solved[low] = int(runs.success.sum())
+    # On a lower bound, f has no digits left.
+    assert all(count >= 45 for low, count in solved.items() if low > 5e-12), solved
 
 
 @pytest.mark.sweep
@@ -102,15 +123,22 @@ def test_sweep_through_a_bifurcation(dtype):
 
 
 @pytest.mark.sweep
-@pytest.mark.default_precision
-def test_huge_outlier():
-    t = jnp.linspace(0, 1, 20)
+def test_huge_outlier(computed_in):
+    t, options = jnp.linspace(0, 1, 20), {"loss": "huber", "f_scale": 0.02, "dtype": computed_in}
     for outlier in 10.0 ** np.arange(1, 8):
         y = (1 + 2 * t + 0.01 * jnp.cos(40 * t)).at[7].set(outlier)
-        fit = jaxcg.least_squares(
-            lambda p, y: p[0] + p[1] * t - y, [0, 0], args=(y,), loss="huber", f_scale=0.02
-        )
+        fit = jaxcg.least_squares(lambda p, y: p[0] + p[1] * t - y, [0, 0], args=(y,), **options)
         assert fit.success and abs(fit.x[1] - 1.9962) < 1e-3
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+def test_huber_mean_with_a_huge_outlier():
+    y = 5 + 0.1 * R(0).normal(size=(30, 30))
+    y[:, 0] = 1e7
+    fits = jax.vmap(lambda y: jaxcg.least_squares(lambda p: p - y, 0.0, loss="huber"))(y)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x, (y[:, 1:].sum(1) + 1) / 29, rtol=1e-6)  # it pulls by 1
 
 
 @pytest.mark.sweep

@@ -176,5 +176,5 @@ def test_gtol_is_met_where_the_terms_of_f_cancel_to_zero(method):
 @pytest.mark.default_precision
 def test_terms_that_cancel_to_zero_are_a_minimum():
     starts = np.float32([0.09, 0.18] + 0.01 * np.random.default_rng(0).normal(size=(2000, 2)))
-    results = jax.vmap(lambda x0: jaxcg.solve(rastrigin, x0))(starts)
+    results = jax.vmap(lambda x0: jaxcg.solve(rastrigin, x0, dtype=jnp.float32))(starts)
     assert results.success.all(), results.message

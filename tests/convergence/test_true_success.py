@@ -86,10 +86,12 @@ def test_long_chain_in_single_precision_has_a_minimum_only_if_it_is_held():
     assert list(runs.success) == [True, False] and runs.fun[0] == pytest.approx(-1000, rel=1e-3)
 
 
-@pytest.mark.default_precision
-def test_terms_that_cancel_to_zero():
+def test_terms_that_cancel_to_zero(computed_in):
+    def f(x):
+        return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
+
     starts = np.array([0.09, 0.18]) + 0.02 * R(0).normal(size=(2000, 2))
-    runs = from_each(lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)), starts)
+    runs = from_each(f, starts, dtype=computed_in)
     assert runs.success.all() and np.abs(runs.x - np.round(runs.x)).max() < 0.03  # any well
 
 

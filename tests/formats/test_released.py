@@ -188,6 +188,18 @@ def test_state_in_the_default_precision_opens_and_goes_on(read, name):
 
 
 @pytest.mark.sweep
+@pytest.mark.default_precision
+@pytest.mark.parametrize("read", ["format-5"], indirect=True)
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_result_in_float32_opens_from_its_plain_tree(read):
+    name = next(iter(SINGLE_KINDS))
+    like = SINGLE_KINDS[name](np.ones(2))
+    names = ("x", "fun", "jac", "success", "status", "nit", "nfev")
+    plain = {name: getattr(like, name) for name in names} | {"state": read(name)[2]}
+    assert jaxcg.migrate(plain, like).state.nit == 2
+
+
+@pytest.mark.sweep
 @pytest.mark.parametrize("read", ["format-4"], indirect=True)
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
 def test_result_with_a_covariance_opens_from_its_plain_tree(read):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax.experimental import checkify
 from scipy import linalg, sparse
+from statsmodels.discrete.discrete_model import Logit
 
 import jaxcg
 from jaxcg import Constraint, Status
@@ -164,7 +165,6 @@ def test_errors_and_profiles_come_from_the_doubles(wrap):
 
 @pytest.mark.sweep
 def test_logistic_regression_on_a_year_and_its_square():
-    models = pytest.importorskip("statsmodels.api")
     year = R(0).integers(2010, 2021, 300).astype(float)
     y = 1.0 * (R(1).random(300) < 1 / (1 + np.exp(0.3 * (year - 2015))))
 
@@ -173,7 +173,7 @@ def test_logistic_regression_on_a_year_and_its_square():
         return jnp.sum(jnp.logaddexp(0, odds) - y * odds)
 
     result = jaxcg.solve(f, ZEROS, args=(year, y), covariance=True)
-    truth = models.Logit(y, np.vander(year - 2015, 3, True)).fit(disp=0)
+    truth = Logit(y, np.vander(year - 2015, 3, True)).fit(disp=0)
     assert result.success
     np.testing.assert_allclose(result.x[2], truth.params[2], rtol=1e-3)
     np.testing.assert_allclose(result.stderr[2], truth.bse[2], rtol=2e-2)

@@ -271,6 +271,12 @@ def test_pandas_series_as_the_start():
     np.testing.assert_allclose(jaxcg.solve(Data(1.0).loss, pd.Series([0.0, 3.0])).x, 1)
 
 
+def test_pandas_in_args_is_named_with_its_mend():
+    table = pd.DataFrame({"t": [1.0, 2], "y": [2.0, 4]})
+    with pytest.raises(TypeError, match=r"args\[0\] is a DataFrame.*\.to_numpy\(\)"):
+        jaxcg.solve(lambda p, a, y: jnp.sum((a @ p - y) ** 2), ZEROS, args=(table, table["y"]))
+
+
 def test_key_in_the_aux_of_multistart():
     runs = jaxcg.multistart(lambda x: ((x - 1) ** 2, jax.random.key(7)), [0.0, 3.0], has_aux=True)
     assert runs.best.aux == jax.random.key(7) and runs.all.aux.shape == (2,)

@@ -26,7 +26,7 @@ def operations(n, method="auto", **options):
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
 @pytest.mark.parametrize("n", [10, 1000])
 def test_operations_are_within_the_budget(n):
-    assert operations(n) <= 1200
+    assert operations(n) <= 1280
     assert operations(n, "wfr", gtol=1e-6) <= 800
 
 

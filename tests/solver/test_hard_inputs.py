@@ -161,15 +161,14 @@ def test_unknowns_of_very_different_sizes_give_no_false_success(method):
     def f(b):
         return jnp.sum((y - b[0] * (1 - jnp.exp(-b[1] * t))) ** 2)
 
-    result = jaxcg.solve(f, [500, 1e-4], method)
+    result = jaxcg.solve(f, [500, 1e-4], method, dtype=jnp.float32)
     np.testing.assert_allclose(result.x, [240, 5.5e-4], rtol=2e-3)
 
 
-@pytest.mark.default_precision
-def test_start_at_zero_that_is_right_up_to_noise():
+def test_start_at_zero_that_is_right_up_to_noise(computed_in):
     data = np.random.default_rng(0).normal(size=1000).astype(np.float32)
     data -= data.mean()
-    result = jaxcg.solve(lambda x: jnp.sum((x - data) ** 2), 0.0)
+    result = jaxcg.solve(lambda x: jnp.sum((x - data) ** 2), 0.0, dtype=computed_in)
     assert result.success and abs(result.x) < 1e-6
 
 

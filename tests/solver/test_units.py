@@ -87,7 +87,9 @@ def test_narrow_peak_at_a_large_frequency(method):
         return p[0] / (1 + ((jnp.linspace(4.99e9, 5.01e9, 101) - p[1]) / p[2]) ** 2)
 
     truth = jnp.array([0.8, 5.001e9, 1e6])
-    result = jaxcg.solve(lambda p: jnp.sum((peak(p) - peak(truth)) ** 2), [1, 5e9, 2e6], method)
+    result = jaxcg.solve(
+        lambda p: jnp.sum((peak(p) - peak(truth)) ** 2), [1, 5e9, 2e6], method, dtype=jnp.float32
+    )
     assert result.success
     np.testing.assert_allclose(abs(result.x), truth, rtol=1e-2)  # the width is squared
 
@@ -98,7 +100,9 @@ def test_narrow_peak_at_a_large_frequency(method):
 def test_time_stamps(method):
     t = 1.7e9 + 86_400 * np.arange(30)
     t, y = np.float32(t), np.float32(1e-6 * t - 1680)
-    result = jaxcg.solve(lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2), [0, 0], method)
+    result = jaxcg.solve(
+        lambda p: jnp.sum((p[0] * t + p[1] - y) ** 2), [0, 0], method, dtype=jnp.float32
+    )
     assert result.fun < 1e-2 or result.status == Status.PRECISION_LIMIT, result
 
 
@@ -116,7 +120,7 @@ def test_noise_is_not_blamed_on_a_kink(method):
 
     for seed, level in enumerate([1e-2, 3e-3, 1e-3, 1e-4] * 3):
         y = jnp.sin(t) + level * jax.random.normal(jax.random.key(seed), (60,))
-        result = jaxcg.solve(f, jnp.zeros(3), method, args=(y,))
+        result = jaxcg.solve(f, jnp.zeros(3), method, args=(y,), dtype=jnp.float32)
         assert result.success or "jax_enable_x64" in result.message
         if not (result.success or result.status == Status.PRECISION_LIMIT):
             # Only an edge may be blamed, where the Cholesky factor really fails.
@@ -137,7 +141,9 @@ def test_no_point_is_evaluated_twice_running(method):
     for centre in (3.0, 0.7, 20.0):
         for gtol in (None, 0.0):
             points.clear()
-            result = jaxcg.solve(f, np.zeros(3), method, args=(centre,), gtol=gtol, maxfev=300)
+            result = jaxcg.solve(
+                f, np.zeros(3), method, args=(centre,), gtol=gtol, maxfev=300, dtype=jnp.float32
+            )
             jax.effects_barrier()
             assert np.diff(points, axis=0).any(axis=1).all(), (centre, gtol)
             assert gtol == 0 or (result.success and int(result.nit) <= 10 + 2 * centre)

@@ -135,19 +135,27 @@ def test_long_row_of_a_fit_does_not_fill_the_factor():
 
 
 @pytest.mark.sweep
-@pytest.mark.default_precision
-def test_float32_finds_a_pattern_in_mixed_units_and_knows_what_it_cannot_resolve():
+def test_pattern_is_found_in_mixed_units(computed_in):
     _, residuals, start, _ = sparse_jobs.spectra(300)
-    fit = jaxcg.least_squares(residuals, start, preconditioner="sparse")
+    fit = jaxcg.least_squares(residuals, start, preconditioner="sparse", dtype=computed_in)
     assert fit.success and abs(fit.x["width"] - 0.3) < 1e-4 and fit.fun < 300 * 12
+
+
+@pytest.mark.sweep
+@pytest.mark.default_precision
+def test_slender_truss_is_solved_and_float32_knows_that_it_cannot():
     _, f, start, options = sparse_jobs.truss()
     result = jaxcg.solve(f, start, preconditioner="sparse", **options)
-    assert not result.success or result.fun < -4e-5
+    assert result.success and result.fun < -4e-5
+    single = jaxcg.solve(f, start, preconditioner="sparse", dtype=jnp.float32, **options)
+    assert single.status == jaxcg.Status.PRECISION_LIMIT
 
 
 @pytest.mark.sweep
 def test_curvature_that_overflows_is_not_taken_for_a_dense_hessian():
-    result = jaxcg.least_squares(
-        lambda x: 1e170 * x - 1, np.zeros(N), preconditioner="sparse", maxfev=200
-    )
-    assert result.status != jaxcg.Status.NOT_SPARSE and (not result.success or result.fun < 1e-20)
+    def fit(unit):
+        options = {"args": (unit,), "preconditioner": "sparse", "maxfev": 200}
+        return jaxcg.least_squares(lambda x, unit: unit * x - 1, np.zeros(N), **options)
+
+    assert fit(1e100).success and np.allclose(fit(1e100).x, 1e-100, atol=0)
+    assert fit(1e170).status == jaxcg.Status.PRECISION_LIMIT
