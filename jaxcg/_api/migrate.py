@@ -14,6 +14,9 @@ first.publish("jaxcg._result", "Result", Result)
 first.publish("jaxcg._api.result", "Result", Result)
 first.publish("jaxcg._multistart", "MultistartResult", MultistartResult)
 
+# The fields that formats 5 and 6 have added to a result, by one that shows whether it has them.
+_LATER = {"_spread": ("residuals", "dof", "_spread"), "_unrounded": ("_exact", "_unrounded")}
+
 
 def migrate(stored: Any, like: Any) -> Any:
     """A state of any released format, as `like`'s kind of state.
@@ -32,15 +35,11 @@ def migrate(stored: Any, like: Any) -> Any:
         >>> print(jaxcg.migrate(stored, jaxcg.init(f, [1.0, 2.0])).nit)
         3
     """
-    if not any(
-        "_spread" in jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(stored)
-    ):
-        like = jax.tree.map(_as_in_format_4, like, is_leaf=lambda node: isinstance(node, Result))
+    names = {name for path in leaves.by_path(stored) for name in path}
+    absent: Any = {k: None for key, own in _LATER.items() if key not in names for k in own}
+
+    def as_stored(node: Any) -> Any:
+        return dataclasses.replace(node, **absent) if isinstance(node, Result) else node
+
+    like = jax.tree.map(as_stored, like, is_leaf=lambda node: isinstance(node, Result))
     return leaves.refill(with_stored_pairs(like, stored), stored)
-
-
-def _as_in_format_4(node: Any) -> Any:
-    """Its results had a covariance, but nothing else that comes with one."""
-    if not isinstance(node, Result):
-        return node
-    return dataclasses.replace(node, residuals=None, dof=None, _spread=None)

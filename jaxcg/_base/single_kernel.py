@@ -24,13 +24,12 @@ _MOST_REDUCTIONS = 36
 _PLAIN_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PLAIN_OPERATIONS = """
     abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq
-    exp exp2 expm1 floor ge gt integer_pow iota is_finite jaxcg_scope jit le log log1p log2 logistic lt max min
-    mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce
-    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum
-    rem reshape rev round rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
+    exp2 expm1 floor ge gt integer_pow iota is_finite jaxcg_scope jit le log log1p log2 logistic lt
+    max min mul ne neg not one_minus_square optimization_barrier or pad platform_index pow reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum rem reshape rev round
+    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         LINE_SEARCH_FAILED: No step met the conditions: `f` is not smooth, or its gradient is wrong.
         PRECISION_LIMIT: Rounding or noise allows no more progress, and the rule is not met.
         NONFINITE_START: The start, its value or its gradient cannot be used.
-        UNBOUNDED: `f` went on falling further and further out, until overflow or rounding ended that.
+        UNBOUNDED: `f` went on falling further and further out, until overflow or rounding.
         STOPPED: The callback ended it.
         INFEASIBLE: No point nearby meets the constraints.
         NOT_SPARSE: `preconditioner="sparse"` has found no factor that it can afford.
@@ -60,8 +60,8 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Noise in f, or a kink, stopped all progress before the stopping rule was met. Try "
-        "{doubles}a larger gtol if you gave one. Data centred near 0, and a tight tolerance for any "
-        "solver inside f, lower the noise. f must be smooth. " + _SPLIT + "{products}"
+        "{doubles}a larger gtol if you gave one. Data centred near 0, and a tight tolerance for "
+        "any solver inside f, lower the noise. f must be smooth. " + _SPLIT + "{products}"
     ),
     Status.NONFINITE_START: (
         "x0, f(x0) or the gradient there is NaN or infinite, bounds or limits cross, or x0 "

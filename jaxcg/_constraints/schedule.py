@@ -126,7 +126,7 @@ def _believed(plan: Plan, descent: State) -> Array:
     """The status of a descent, unless it has converged only by taking its stalls for noise."""
     if plan.stopping.gtol is not None:
         return descent.status
-    is_doubtful = (descent.stalls.fruitless >= _HELD_UP)
+    is_doubtful = descent.stalls.fruitless >= _HELD_UP
     is_doubtful &= (descent.status == code(Status.CONVERGED)) & ~descent.check.noisy
     return jnp.where(is_doubtful, code(Status.PRECISION_LIMIT), descent.status)
 

@@ -36,7 +36,7 @@ _PARABOLA = 0.05
 # An unknown has lost its effect if a move by its own size changes f by under so many times the
 # noise, where the curvature that the run has met would give the second share of its fall.
 _NO_EFFECT, _EFFECT = 100, 1e-4
-# Terms can cancel in one probe. So that is a mistake if halving it raises f by this share of its span.
+# Terms can cancel in one probe. So it has an effect if halving it adds this share of f's span.
 _SHOWN = 1e-6
 
 
@@ -67,7 +67,7 @@ def lost(state: State, tol: Tolerances, x: Tree, move: Probe, noise: Array) -> T
 def after(
     plan: Plan, state: State, tol: Tolerances, x: Tree, probe: Probe, step: Array, noise: Array
 ) -> Ray:
-    """After a probe at this `step` that has found nothing lower: linear CG's last, or one of ours."""
+    """After a probe at this `step` that has found nothing lower: linear CG's last, or a ray's."""
     stage, x, lost = state.check.stage, plan.space.flat_part(x), state.check.lost
     is_first, was_outward = stage < OUTWARD, stage == OUTWARD
     eps, slopes = vectors.epsilon(state.x), state.sensitivity / tol.span

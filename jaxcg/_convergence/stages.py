@@ -66,7 +66,7 @@ def after_move(state: State, probe: Probe, noise: Array) -> Course:
 
 
 def after_step(plan: Plan, state: State, probe: Probe, fall: Array, noise: Array) -> Course:
-    """An exact step on the model, in either stage of linear CG. The probe's parabola has this `fall`."""
+    """An exact step of linear CG on the model. The probe's parabola has this `fall`."""
     own, (share, gain) = state.check, check.exact_step(state.line.g, probe)
     steps = own.steps + 1
     gains = gain > _LEAST_GAIN * _least_fall(own.aim, noise)

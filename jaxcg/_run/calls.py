@@ -105,8 +105,8 @@ class Call(NamedTuple):
         if fit is not None:
             fit = copy.copy(fit)
             fit.whole = traced.widened(fit.whole, precision.has_x64())
-        own = {"task": task, "exact": exact, "fit": fit, "singles": self.task.objective}
-        return self._replace(start=self.typed, **own)
+        singles = self.task.objective
+        return self._replace(start=self.typed, task=task, exact=exact, fit=fit, singles=singles)
 
     def products(self, mapped: int = 0, is_weighted: bool = True) -> Products:
         """Those that the sparse factor needs."""
@@ -161,7 +161,8 @@ class Call(NamedTuple):
         own = dataclasses.replace(result, fun=at.fun, aux=at.aux)
         if moves:
             names = ("x", "fun", "jac", "aux", "success", "multipliers")
-            bare = Result(**{f.name: None for f in _REQUIRED} | {k: getattr(own, k) for k in names})
+            fields: Any = {f.name: None for f in _REQUIRED} | {k: getattr(own, k) for k in names}
+            bare = Result(**fields)
             new = precision.in_doubles(type(task).with_derivatives, task, bare)
             own = dataclasses.replace(
                 own, x=new.x, fun=new.fun, aux=new.aux, multipliers=new.multipliers

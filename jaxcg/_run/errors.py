@@ -39,7 +39,7 @@ def kind_of(wanted: Any, is_fit: bool) -> str | None:
 
 
 def dense(task: Task, kind: cache.Static, result: Result) -> dict[str, Any]:
-    """The fields of a result that hold its errors. The objective of a fit has its whole Jacobian."""
+    """The fields of a result that hold its errors. A fit's objective has its whole Jacobian."""
     if not cache.is_staging() and is_plain_call(task, result):
         return _on_host(task, kind.value, result)
     return cache.call_traced(_on_device, task, kind, result)

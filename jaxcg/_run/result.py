@@ -26,7 +26,7 @@ from jaxcg._inputs.start import partition
 
 _MOST_LINES, _MOST_NAMES = 20, 6
 _LARGE = 200  # unknowns, above which a sparse factor is worth suggesting
-# Rounding the minimiser is worth a remark if it raises f by this share, and by the last bit of its fall.
+# Rounding x is worth a remark if it raises f by this share, and by the last bit of its fall.
 _VISIBLE = 1e-3
 _STOPPED_BY_F = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT, Status.NONFINITE_START)
 
@@ -101,7 +101,7 @@ class Result:
         has_memory = self.metric not in ("none", "given", "diagonal")
         is_rounded = self._unrounded is not None and not np.isnan(self._unrounded).all()
         is_double = is_rounded or vectors.epsilon(self._descent_dtypes()) < np.finfo(np.float32).eps
-        run = (is_double, has_memory, is_large and self.metric != "sparse", is_rounded)
+        run: Any = (is_double, has_memory, is_large and self.metric != "sparse", is_rounded)
         if np.ndim(self.status) == 0:
             cause = self._undefined() or message(Status(codes[0]), *run)
             return " ".join([cause, *self._remarks()])

@@ -73,7 +73,8 @@ def published(result: Result, at: Rounded, exact: Result) -> Result:
     state = exact.state
     if state is not None:
         state = doubles.rounded(state)._replace(doubles=doubles.bits(state), **fields)
-    own = {"_unrounded": exact.fun.rounded, "_exact": spread, "success": result.success & at.fits}
+    least = doubles.rounded(exact.fun)
+    own = {"_unrounded": least, "_exact": spread, "success": result.success & at.fits}
     return dataclasses.replace(result, state=state, **fields, **own)
 
 
@@ -84,7 +85,8 @@ def with_bits(result: Result, are_wanted: bool) -> Result:
         return result
     if not are_wanted:
         return dataclasses.replace(result, state=state._replace(doubles=None), _unrounded=None)
-    state, unknown = state._replace(doubles=doubles.zero_bits(state)), np.float32(np.nan)
+    state = state._replace(doubles=doubles.zero_bits(state))
+    unknown: Any = np.float32(np.nan)
     return dataclasses.replace(result, state=state, _unrounded=unknown)
 
 

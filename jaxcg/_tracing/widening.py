@@ -112,8 +112,8 @@ def _rewritten(jaxpr: Any, x64: bool, rewrite: Callable[[Any, bool], Any]) -> An
         rewrite(e, x64).replace(invars=every(e.invars), outvars=every(e.outvars))
         for e in jaxpr.eqns
     ]
-    variables = map(every, (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
-    wide = Jaxpr(*variables, equations, jaxpr.effects, jaxpr.debug_info)  # type: ignore[call-arg]
+    variables: Any = map(every, (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+    wide = Jaxpr(*[*variables, equations, jaxpr.effects, jaxpr.debug_info])
     return ClosedJaxpr(wide, doubles.widened(jaxpr.consts)) if hasattr(jaxpr, "consts") else wide
 
 
