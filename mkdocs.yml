@@ -18,6 +18,7 @@ nav:
   - Using it:
       - Least squares and error bars: least-squares.md
       - Large, sparse problems: sparse.md
+      - Precision: precision.md
       - Stopping and resuming: stopping.md
       - It did not converge: troubleshooting.md
       - Bounds: bounds.md
