@@ -51,6 +51,7 @@ def compilation(request):
             patch.setenv("JAXCG_FUSE", "0")
         yield
     jax.clear_caches()  # thousands of live kernels would exhaust the process's memory maps
+    gc.collect()  # and JAX's copies of NumPy arrays have this module's precision
 
 
 @pytest.fixture(params=[None, jnp.float32], ids=["by-default", "in-float32"])

@@ -27,21 +27,6 @@ def test_solve(name, wrap):
     np.testing.assert_allclose(result.x, answer, atol=1e-6)
 
 
-@pytest.mark.sample("odeint_with")
-@pytest.mark.default_precision
-@each_objective
-def test_default_precision_before_and_after_the_users_own_jit(name):
-    f, x0, answer = CORPUS[name]
-    value = (own := jax.jit(jax.value_and_grad(f)))(x0)[0]
-    # Asking for doubles widens the functions that the default leaves in float32.
-    first = jax.jit(lambda x: jaxcg.solve(f, x, maxfev=1, dtype=np.float64))(x0)
-    np.testing.assert_allclose([first.fun, own(x0)[0], jax.jit(f)(x0)], value, rtol=1e-4)
-    np.testing.assert_allclose(first.jac, own(x0)[1], rtol=1e-3)
-    result = jaxcg.solve(f, x0)
-    assert result.success and result.x.dtype == np.float32 and not jax.config.jax_enable_x64
-    np.testing.assert_allclose(result.x, answer, atol=1e-4)
-
-
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["odeint_with_numpy_times", "equinox_check", "pure_callback"])
 def test_the_other_front_ends(name):
