@@ -128,7 +128,7 @@ def multistart(
         watched = functools.partial(watching.exactly_once, run)
         every = call.compute(watched, task, members, is_shared=False)
 
-    at = None
+    every, at = call.safe_to_round(every), None
     if call.in_doubles:
         at = call.compute(_at_rounded_points, task, every.x, members.rows, layout)
     if covariance:

@@ -33,6 +33,8 @@ _REACH, _LAST_OUTWARD = 0.25, 0.8
 # It must rise as a convex function does. Float32 has the noise to feign that, so there it must keep
 # to its parabola within this share.
 _PARABOLA = 0.05
+# A rise of so many times what rounding can feign is real, whatever its shape. So f is no valley.
+_REAL = 100
 # An unknown has lost its effect if a move by its own size changes f by under so many times the
 # noise, where the curvature that the run has met would give the second share of its fall.
 _NO_EFFECT, _EFFECT = 100, 1e-4
@@ -77,11 +79,13 @@ def after(
     is_steep = was_outward & (slopes > _STEEP * eps)
 
     # The rounding of x can feign a rise too, by climbing the walls of the valley.
-    miss, may_have_floor = probe.error + noise + eps * walls, state.fun > 0
+    feigned, may_have_floor = noise + eps * walls, state.fun > 0
+    miss = probe.error + feigned
     is_level = miss >= probe.bend
     if eps > np.finfo(float).eps:
         is_level, may_have_floor = miss >= _PARABOLA * probe.bend, may_have_floor | ~is_level
-    has_escaped = is_steep & is_level & probe.is_finite
+    is_steep &= ~(probe.rise > _REAL * feigned) | ~is_level
+    has_escaped = is_steep & (is_level | ~probe.is_finite)
     failure = jnp.where(may_have_floor, code(Status.PRECISION_LIMIT), code(Status.UNBOUNDED))
     status = jnp.where(has_escaped, failure, stalls.unless_lost(plan, state))
 

@@ -125,11 +125,19 @@ class Call(NamedTuple):
 
     def returned(self, result: Result) -> Result:
         """The result as the user gets it: differentiable, and like the start."""
+        result = self.safe_to_round(result)
         result = self.differentiable(result, self.at_rounded_point(result))
         is_carry = is_state(self.typed) and is_traced(*jax.tree.leaves(self.typed))
         # A state that may be the carry of a loop keeps its type.
         has_bits = rounding.has_bits(self.typed) or (self.in_doubles and not is_carry)
         return self.combined(rounding.with_bits(result, has_bits))
+
+    def safe_to_round(self, result: Result) -> Result:
+        """The result of a run in doubles, with a point that rounding takes across no edge."""
+        if not self.in_doubles:
+            return result
+        x = self.compute(rounding.short_of_an_edge, result.x, result.jac, result.status)
+        return dataclasses.replace(result, x=x)
 
     def at_rounded_point(self, result: Result) -> Rounded | None:
         """The user's functions there, for a run in doubles."""

@@ -21,6 +21,8 @@ from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 from jaxcg._tracing import cache
 
+_LAST_BIT, _TINY = float(np.finfo(np.float32).eps), float(np.finfo(np.float32).tiny)
+
 
 class Rounded(NamedTuple):
     """The user's functions at the rounded point."""
@@ -38,6 +40,26 @@ def evaluated(task: Task, x: Tree) -> Rounded:
         point = _nearest(x)  # the run's own program serves
         return _rounded(task, point, *apart.evaluated(task, point))
     return cache.call_compiled(_on_device, task, x)
+
+
+def short_of_an_edge(x: Tree, jac: Tree, status: Any) -> Tree:
+    """`x`; or if the run has been stopped by a jump or by the end of its domain, rounded uphill.
+
+    The nearest float32 may lie beyond that.
+    """
+
+    def on_leaf(x: Any, g: Any) -> Any:
+        if x.dtype.kind == "c":
+            return x
+        xp: Any = jnp if is_traced(x, g, status) else np
+        near, is_blocked = doubles.nearest(xp.asarray(x)), status == int(Status.LINE_SEARCH_FAILED)
+        uphill = xp.nextafter(near, xp.copysign(np.inf, g).astype(near.dtype))
+        is_blocked = xp.reshape(is_blocked, status.shape + (1,) * (x.ndim - status.ndim))
+        near = near.astype(x.dtype) if xp is np else jax.lax.reduce_precision(x, 8, 23)
+        return xp.where(is_blocked & ((near - x) * g < 0), uphill.astype(x.dtype), x)
+
+    with np.errstate(all="ignore"):
+        return jax.tree.map(on_leaf, x, jac)
 
 
 def _nearest(x: Tree) -> Tree:
@@ -116,8 +138,8 @@ def restored(start: Any) -> Any:
 
     xp: Any = jnp if is_traced(*jax.tree.leaves(start)) else np
     own = jax.tree.map(exact, start.doubles, state, is_leaf=lambda bits: bits is None)
-    pairs = zip(jax.tree.leaves(_nearest(own.x)), jax.tree.leaves(state.x), strict=True)
-    is_own = xp.stack([(a == b).all() for a, b in pairs]).all()
+    pairs = zip(jax.tree.leaves(own.x), jax.tree.leaves(state.x), strict=True)
+    is_own = xp.stack([(abs(a - b) <= _LAST_BIT * abs(b) + _TINY).all() for a, b in pairs]).all()
     is_own &= tasks.descent_of(own).line.scale != 0  # a run in float32 has left zeros
 
     def chosen(double: Any, single: Any) -> Any:

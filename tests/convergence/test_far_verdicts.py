@@ -81,4 +81,6 @@ def test_valley_with_no_bottom(bend, computed_in):
         return (x[0] - x[1] - bend * jnp.sqrt(1 + x[1] ** 2)) ** 2 + 0.1 * (x[0] + x[1])
 
     runs = jaxcg.multistart(f, R(0).normal(size=(100, 2)), dtype=computed_in).all
-    assert not runs.success.any() and (runs.status == Status.UNBOUNDED).mean() > 0.5
+    assert not runs.success.any()
+    # Without a bend the runs get as far as the overflow of the root, where 0 times that is NaN.
+    assert (runs.status == (Status.UNBOUNDED if bend else Status.LINE_SEARCH_FAILED)).mean() > 0.5
