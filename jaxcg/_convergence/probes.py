@@ -29,7 +29,7 @@ from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 
 # So many checks in a row without progress end a run.
-_MOST_FRUITLESS = 8
+MOST_FRUITLESS = 8
 # The noise is measured over a step of about so many last bits.
 _LAST_BITS = 3
 # A probe aims to change f by this many times the noise, or by ε^(−1/3) times its rounding.
@@ -95,7 +95,7 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     has_vanished = stalls.has_vanished(state, tol, is_undefined)
     failure = jnp.where(has_vanished, stalls.unless_lost(plan, state), failure)
     state = opened(plan, state._replace(check=own._replace(noisy=noisy)))
-    ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > _MOST_FRUITLESS)
+    ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > MOST_FRUITLESS)
     return state._replace(status=jnp.where(ends, failure, state.status))
 
 

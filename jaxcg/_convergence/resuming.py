@@ -83,6 +83,8 @@ def refreshed(plan: Plan, state: State, point: Point, rechecks: Array) -> State:
 
     if plan.stopping.gtol is None:
         repeats = (state.status == int(Status.CONVERGED)) & rechecks
+        # One that has ended because every check was in vain has none that could notice a change.
+        same &= ~(repeats & (state.stalls.fruitless > probes.MOST_FRUITLESS))
         nfev = jnp.where(repeats, state.check.began, state.nfev)
         fresh = loops.when(
             loop.is_checking(state) & (repeats | is_stale),
