@@ -34,6 +34,8 @@ MOST_FRUITLESS = 8
 _LAST_BITS = 3
 # A probe aims to change f by this many times the noise, or by ε^(−1/3) times its rounding.
 _CLEAR_OF_NOISE = 300
+# The gradient has vanished if rounding x changes f by less than this power of ε times its span.
+_FLAT = 4 / 3
 # A probe is resized at most so many times, or twice as many on its way back from a kink.
 _MOST_RESIZES = 5
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
@@ -170,7 +172,8 @@ def advance(
     is_doubtful = is_step & has_slope & ~is_lower
     was_kinked = own.was_kinked | kinked
     # Where the gradient has vanished, what has stopped a longer probe is the edge of a plateau.
-    too_short &= ~(was_kinked & stalls.has_flattened(state)) | own.noisy
+    is_flat = state.sensitivity < vectors.epsilon(state.x) ** _FLAT * tol.span
+    too_short &= ~(was_kinked & is_flat) | own.noisy
     may_resize = own.resizes < jnp.where(
         kinked, np.int32(2 * _MOST_RESIZES), np.int32(_MOST_RESIZES)
     )

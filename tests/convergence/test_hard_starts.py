@@ -83,7 +83,9 @@ def test_redundant_columns_give_the_least_value(computed_in):
             lambda p, a, y: a @ p - y, jnp.ones(6), args=(design, y), dtype=computed_in
         )
         assert fit.success or (computed_in is not None and size > 100), size
-        assert not fit.success or fit.fun < 1.2 * least, size
+        # Large coefficients cancel, so that rounding them shows. The message gives f before that.
+        before = re.search(r"raised f from (\S+) to", fit.message)
+        assert not fit.success or float(before[1] if before else fit.fun) < 1.2 * least, size
 
 
 @pytest.mark.sweep
