@@ -231,6 +231,7 @@ class Result:
         run: Any = getattr(self.state, "descent", self.state)
         least, value = np.float64(self._unrounded), np.float64(self.fun)
         fall = 0 if run is None else np.abs(np.float64(run.progress.first_value) - least)
+        fall = np.minimum(fall, 1)  # or a distant start would hide any rise
         with np.errstate(invalid="ignore"):
             is_close = value - least <= _VISIBLE * np.abs(least) + np.finfo(np.float32).eps * fall
         is_raised = np.ravel(~is_close & np.isfinite(least) & np.asarray(self.success))
