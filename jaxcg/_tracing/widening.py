@@ -113,7 +113,8 @@ def _rewritten(jaxpr: Any, x64: bool, rewrite: Callable[[Any, bool], Any]) -> An
         for e in jaxpr.eqns
     ]
     variables: Any = map(every, (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
-    wide = Jaxpr(*[*variables, equations, jaxpr.effects, jaxpr.debug_info])
+    parts: Any = [*variables, equations, jaxpr.effects, jaxpr.debug_info]
+    wide = Jaxpr(*parts)
     return ClosedJaxpr(wide, doubles.widened(jaxpr.consts)) if hasattr(jaxpr, "consts") else wide
 
 
