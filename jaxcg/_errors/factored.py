@@ -14,7 +14,7 @@ from jaxcg._errors import covariance
 from jaxcg._errors.covariance import Errors, Spread
 from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
-from jaxcg._sparse import calls
+from jaxcg._sqp import calls
 from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Inverse, columns_of_inverse
 from jaxcg._sparse.solving import free_or_all

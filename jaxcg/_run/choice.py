@@ -20,7 +20,7 @@ from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiN
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
-from jaxcg._sparse.preconditioner import Sparse
+from jaxcg._sqp.preconditioner import Sparse
 from jaxcg._sparse.products import Products
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions

@@ -20,7 +20,7 @@ from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 from jaxcg._space.space import Space
-from jaxcg._sparse import calls
+from jaxcg._sqp import calls
 from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Kind, Request, nothing
 from jaxcg._tracing import cache

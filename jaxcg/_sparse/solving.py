@@ -9,7 +9,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._derivatives import krylov
 from jaxcg._space.charts import free_entries
 from jaxcg._space.space import Space
-from jaxcg._sparse import calls
+from jaxcg._sqp import calls
 from jaxcg._sparse.products import Products
 
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy import optimize
 
 from jaxcg._sparse.factor import System
-from jaxcg._sparse.quadratic import Quadratic
+from jaxcg._sqp.quadratic import Quadratic
 
 # Infinity stands for a bound that is held. A run silences this too.
 pytestmark = pytest.mark.filterwarnings("ignore:divide by zero")

@@ -12,7 +12,7 @@ from problems import sparse_jobs
 from scipy import optimize
 
 import jaxcg
-from jaxcg._sparse import workspace
+from jaxcg._sqp import workspace
 from jaxcg.manifolds import Sphere
 
 N, R = 600, np.random.default_rng

@@ -13,7 +13,7 @@ from scipy import optimize
 
 import jaxcg
 from jaxcg import Constraint, Status
-from jaxcg._sparse import workspace
+from jaxcg._sqp import workspace
 
 N = 1000
 Y = np.linspace(-1, 1, N) + 0.3 * np.random.default_rng(0).normal(size=N)

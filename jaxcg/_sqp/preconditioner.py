@@ -21,7 +21,7 @@ from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike, t
 from jaxcg._space.box import Box
 from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
-from jaxcg._sparse import calls
+from jaxcg._sqp import calls
 from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Given, GivenRows, Step
 

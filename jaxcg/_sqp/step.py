@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcg._sparse import factor
 from jaxcg._sparse.matrices import Matrices
-from jaxcg._sparse.quadratic import Indefinite, Minimum, Quadratic
+from jaxcg._sqp.quadratic import Indefinite, Minimum, Quadratic
 from jaxcg._sparse.requests import Asking, Given, GivenRows, Kind, Request, Step
 
 # With constraints, a step is cut short at the first number times the unknowns' sizes. Beyond the

@@ -10,7 +10,7 @@ from jaxcg._sparse import inverse, kkt, matrices
 from jaxcg._sparse.factor import Overflow
 from jaxcg._sparse.pattern import NotSparse
 from jaxcg._sparse.requests import Asking, Given, Request, Shape, Step, nothing
-from jaxcg._sparse.step import Model
+from jaxcg._sqp.step import Model
 
 # A run searches for its pattern at most so many times. After that it makes do.
 _MOST_SEARCHES = 8

@@ -18,7 +18,7 @@ _INT = jax.ShapeDtypeStruct((), np.int32)
 
 def host() -> Any:
     """The module of the workspaces."""
-    return importlib.import_module("jaxcg._sparse.workspace")
+    return importlib.import_module("jaxcg._sqp.workspace")
 
 
 def opened(shape: Shape, inputs: Any) -> Array:

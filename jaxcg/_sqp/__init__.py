@@ -1,0 +1,1 @@
+"""Large constraints: a quadratic programme at each step, under the sparse factor."""
