@@ -16,14 +16,13 @@ from jaxcg._api import draining, watching
 from jaxcg._api.draining import Members
 from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import bar, batches, doubles, shards, threads, vectors, xla
-from jaxcg._base.checks import flag, is_traced, static_count
+from jaxcg._base.checks import flag, is_plain_call, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
 from jaxcg._run import apart, calls, precision, rounding, tasks
 from jaxcg._run.calls import Call, Options
-from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.rounding import Rounded
 from jaxcg._run.tasks import Task

@@ -1,6 +1,7 @@
 """`solve` and `least_squares`, and the `init` and `step` beneath them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -10,9 +11,10 @@ from jax import Array
 
 from jaxcg._api import watching
 from jaxcg._api.watching import Iterate, Watch
+from jaxcg._base import doubles
 from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._base.names import Order, typed_order
-from jaxcg._base.status import Status, message
+from jaxcg._base.status import Status
 from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
@@ -135,15 +137,11 @@ def solve(
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         call.check_room(kind, wanted is not None)
     watch = watching.checked(callback, progress, call.static)
-    first = turning.paused(call)
-    result = _watched(watch, first or call, call.start, Doubt.ALL)
-    if first is not None and turning.is_paused(result):
-        call, state = turning.turned(call, _state_of(result))
-        result = _watched(watch, call, state, Doubt.NONE)
+    call, result = turning.finished(call, functools.partial(_watched, watch))
     if result.metric == "sparse" and not is_traced(result.status):
         _check_factor(result)
     if kind is not None:
-        result = call.with_covariance(result, kind)
+        result = turning.with_covariance(call, result, kind)
     if wanted is not None:
         fields = call.compute(profiles.intervals, call.task, wanted, Static(kind), result)
         result = dataclasses.replace(result, **fields)
@@ -276,7 +274,7 @@ def _watched(watch: Watch | None, call: Call, start: Any, doubt: Doubt) -> Resul
 
 def _check_factor(result: Result) -> None:
     if result.status == int(Status.NOT_SPARSE):
-        raise ValueError(message(Status.NOT_SPARSE, True, True))
+        raise ValueError(doubles.rounded(result).message)
 
 
 def _state_of(result: Result) -> State:

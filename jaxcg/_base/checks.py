@@ -21,6 +21,15 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
+def is_plain_call(*arguments: Any) -> bool:
+    """Whether nothing transforms or shards a call with these arguments."""
+    is_whole = jax.sharding.get_abstract_mesh().empty
+    leaves = jax.tree.leaves(arguments)
+    if is_traced(*leaves) or not is_whole:
+        return False
+    return all(len(v.devices()) == 1 for v in leaves if isinstance(v, jax.Array))
+
+
 def in_range(
     name: str, value: Number, low: float = 0, high: float = math.inf, ends: str = "[)"
 ) -> Number:

@@ -78,14 +78,18 @@ _MESSAGES = {
         "for those rows, wider bounds, or another start."
     ),
     Status.NOT_SPARSE: (
-        "The Hessian is not sparse, or its factor would be too large. One term that couples all "
-        'the unknowns, such as sum(x)**2, is enough for that. Try preconditioner="auto".'
+        "The Hessian is not sparse: its usual row has hundreds of entries. One term that couples "
+        'all the unknowns, such as sum(x)**2, is enough for that. Try preconditioner="auto".'
     ),
 }
 UNDEFINED = (
     "The gradient is NaN or infinite in {names}, where f is finite, and that stopped the run. The "
     'usual causes are 0**p, sqrt(0) and an exp that overflows. The recipe "A gradient that is NaN" '
     "in docs/recipes.md mends each."
+)
+TOO_LARGE = (
+    "The factor of the Hessian is not sparse enough. It would have {entries:.2g} entries, and take "
+    '{size:,.0f} GB. Try fewer unknowns, or preconditioner="auto".'
 )
 LOST = (
     "f no longer depends on {names}, which has run off onto a plateau. The best value there may be "

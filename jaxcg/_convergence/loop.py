@@ -110,10 +110,10 @@ def _check(
     """The state after a probe, and whether that has shown a kink."""
 
     def checking(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return probes.advance(plan, *_in_space(plan, carry[0], *evaluated), tol)
+        return probes.advance(plan, *in_space(plan, carry[0], *evaluated), tol)
 
     def taken_by(advance: Callable[..., State], now: State) -> State:
-        return advance(plan, *_in_space(plan, now, *evaluated))
+        return advance(plan, *in_space(plan, now, *evaluated))
 
     special: dict[Any, Any] = (
         {} if box_of(plan.space) is None else {stages.RELEASE: release.advance}
@@ -133,20 +133,20 @@ def _descend(
 ) -> tuple[State, Ending]:
     """Bounds cost many sweeps. On a large problem, a line that is clear of them skips those."""
 
-    def in_space(plan: Plan, carry: tuple[State, Any]) -> tuple[State, Ending]:
-        return descend(plan, *_in_space(plan, carry[0], x, evaluated), tol)
+    def under(plan: Plan, carry: tuple[State, Any]) -> tuple[State, Ending]:
+        return descend(plan, *in_space(plan, carry[0], x, evaluated), tol)
 
     if type(plan.space) is not Box or xla.is_at_most(vectors.dimension(x), xla.LIBRARY_SIZE):
-        return in_space(plan, (state, None))
+        return under(plan, (state, None))
     farthest = wolfe.FARTHEST_TAU * trial_step(plan, state)
     clear = plan.space.is_clear(state.origin, state.line.d, farthest)
     inside = dataclasses.replace(plan, space=Inside(plan.space))
     carry = (state, Ending(clear, clear))
-    carry = loops.when(clear, functools.partial(in_space, inside), carry)
-    return loops.when(~clear, functools.partial(in_space, plan), carry)
+    carry = loops.when(clear, functools.partial(under, inside), carry)
+    return loops.when(~clear, functools.partial(under, plan), carry)
 
 
-def _in_space(plan: Plan, state: State, x: Tree, evaluated: Point) -> tuple[State, Point, Tree]:
+def in_space(plan: Plan, state: State, x: Tree, evaluated: Point) -> tuple[State, Point, Tree]:
     """The state, the trial point and its gradient in the space."""
     g = plan.space.gradient(x, evaluated, one_sided=state.nfev == 1)
     if plan.space.is_constrained:

@@ -71,6 +71,12 @@ def unless_lost(plan: Plan, state: State) -> Array | np.int32:
     return jnp.where(is_lost, code(Status.PRECISION_LIMIT), code(Status.CONVERGED))
 
 
+def failure(state: State, tol: Tolerances) -> Array:
+    """The status of a run that stalls keep from its goal."""
+    is_rough = is_blocked(state, tol) | _is_steep(state, tol)
+    return jnp.where(is_rough, code(Status.LINE_SEARCH_FAILED), code(Status.PRECISION_LIMIT))
+
+
 def _is_steep(state: State, tol: Tolerances) -> Array:
     """Whether the gradient is far too large for rounding, beside its first value and beside `f`."""
     least = tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span
@@ -105,19 +111,13 @@ def rescaled(plan: Plan, state: State, tol: Tolerances) -> State:
         state, tol, missed, state.is_at_undefined, least < FLATTER * state.stalls.gnorm
     ).stalls
     stalls = stalls._replace(gnorm=jnp.minimum(least, stalls.gnorm))
-    blocked = is_blocked(state, tol)
-    failure = jnp.where(
-        blocked | _is_steep(state, tol),
-        code(Status.LINE_SEARCH_FAILED),
-        code(Status.PRECISION_LIMIT),
-    )
-    ends = blocked | (stalls.fruitless >= _MOST_FRUITLESS)
+    ends = is_blocked(state, tol) | (stalls.fruitless >= _MOST_FRUITLESS)
 
     scaling = scalings_at(plan, state, tol, x, plan.space.reduced(x, gradient), tol.noise)
     entries = optax.tree.where(stalls.fruitless % 2 == 1, scaling.by_size, scaling.by_curvature)
     learned = plan.preconditioner.forget(state.learned, ~ends)
     return state._replace(
-        status=jnp.where(ends, failure, state.status),
+        status=jnp.where(ends, failure(state, tol), state.status),
         learned=plan.preconditioner.reset(learned, entries),
         progress=state.progress._replace(since=state.nfev),
         stalls=stalls,

@@ -69,10 +69,7 @@ def solve(
 
 def linearised(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]:
     """The derivative of a gradient. It is symmetric, so either mode of differentiation serves."""
-    if modes.needs_reverse(jax.make_jaxpr(gradient)(x)):
-        pullback = jax.vjp(gradient, x)[1]
-        return lambda v: pullback(v)[0]
-    return jax.linearize(gradient, x)[1]
+    return modes.linearised(gradient, x, is_symmetric=True)[1]
 
 
 def _scaled(scales: Tree, v: Tree) -> Tree:

@@ -16,9 +16,6 @@ from jaxcg._base.vectors import Tree, combine, dot
 
 Operator = Callable[[Tree], Tree]
 
-# CG that has not converged in so many steps under an inverse will not.
-_MOST_UNDER_AN_INVERSE = 200
-
 
 def solve(matrix: Operator, b: Tree, wanted: Array, definite: bool) -> tuple[Tree, Array]:
     """An `x` with `Ax = b`, if it is `wanted`; and whether it was found."""
@@ -110,60 +107,3 @@ def _minres(matrix: Operator, b: Tree, goes_on: Callable[[Array, Array], Array])
         zeros, (zeros, b), (zeros, zeros), (one, one), (zero, zero), zero, size, jnp.int32(0)
     )
     return shards.while_loop(lambda it: goes_on(it.residual**2, it.steps), step, first).x
-
-
-def preconditioned(
-    matrix: Operator, inverse: Operator, b: Tree, wanted: Array
-) -> tuple[Tree, Array]:
-    """`solve` by CG under an approximate `inverse`, in whose norm the residual is measured."""
-    eps, z = vectors.epsilon(b), inverse(b)
-    first = dot(b, z)
-
-    def step(it: _Iterate) -> _Iterate:
-        image = matrix(it.direction)
-        alpha = it.rr / dot(it.direction, image)
-        x, residual = (
-            combine((1, it.x), (alpha, it.direction)),
-            combine((1, it.residual), (-alpha, image)),
-        )
-        z = inverse(residual)
-        rr = dot(residual, z)
-        best = optax.tree.where((alpha > 0) & (rr < it.best[1]), (x, rr), it.best)
-        direction = combine((1, z), (rr / it.rr, it.direction))
-        return _Iterate(x, residual, direction, rr, alpha > 0, it.steps + 1, best)
-
-    def goes_on(it: _Iterate) -> Array:
-        return (
-            wanted & it.positive & (it.rr > eps**1.5 * first) & (it.steps < _MOST_UNDER_AN_INVERSE)
-        )
-
-    zeros = vectors.zeros_like(b)
-    start = _Iterate(zeros, b, z, first, jnp.ones((), bool), jnp.int32(0), (zeros, first))
-    x = shards.while_loop(goes_on, step, start).best[0]
-    residual = vectors.subtract(b, matrix(x))
-    return x, wanted & (dot(residual, inverse(residual)) <= eps ** (1 / 2) * first)
-
-
-def refined(matrix: Operator, inverse: Operator, b: Tree, wanted: Array) -> tuple[Tree, Array]:
-    """`solve` by iterative refinement under an approximate `inverse`, for an indefinite matrix.
-
-    The error is `Σ|residual × correction|`, which no choice of units changes.
-    """
-
-    def size(u: Tree, v: Tree) -> Array:
-        return dot(*(vectors.entrywise(jnp.abs, w) for w in (u, v)))
-
-    def step(carry: tuple[Tree, Array, Array, Array]) -> tuple[Tree, Array, Array, Array]:
-        x, error, _, steps = carry
-        residual = vectors.subtract(b, matrix(x))
-        change = inverse(residual)
-        return combine((1, x), (1, change)), size(residual, change), error, steps + 1
-
-    def goes_on(carry: tuple[Tree, Array, Array, Array]) -> Array:
-        _, error, before, steps = carry
-        return wanted & ((steps < 3) | (error < before)) & (steps < _MOST_UNDER_AN_INVERSE)
-
-    zeros = vectors.zeros_like(b)
-    zero = dot(zeros, zeros)
-    x, error, _, _ = shards.while_loop(goes_on, step, (zeros, zero, zero, jnp.int32(0)))
-    return x, wanted & (error <= vectors.epsilon(b) ** 0.5 * size(b, x))

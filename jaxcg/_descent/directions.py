@@ -120,6 +120,18 @@ def next_line(
     )
 
 
+def under_fixed_matrix(
+    plan: Plan, line: MethodState, point: tuple[Tree, Tree], z: Tree, z0: Tree
+) -> MethodState:
+    """The next line at a `point`, `(x, gradient)`, from `Hg` there and at the last origin."""
+    (x, gradient), method, space = point, plan.method, plan.space
+    z, z0 = space.free(x, gradient, z), space.free(x, gradient, z0) if method._reads_z0 else None
+    new = _by_formula(
+        method, line._replace(age=line.age + 1, z=z, z0=z0), space.reduced(x, gradient)
+    )
+    return _downhill(space, x, gradient, new, z, (line.slope > line.gd) & (line.gg > 0))
+
+
 def next_line_by_gradient(
     plan: Plan,
     learned: Learned,

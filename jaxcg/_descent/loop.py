@@ -3,6 +3,8 @@
 There is no search loop inside, so that under `vmap` no member waits for another's search.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,9 +27,13 @@ _FAR_FROM_ROUNDING, _REFRESH = 1000, 8
 
 
 def descend(
-    plan: Plan, state: State, point: Point, g: Tree, tol: Tolerances
+    plan: Plan, state: State, point: Point, g: Tree, tol: Tolerances, take_step: Any = None
 ) -> tuple[State, Ending]:
-    """The state after the evaluation of a trial `point`, whose gradient in the space is `g`."""
+    """The state after the evaluation of a trial `point`, whose gradient in the space is `g`.
+
+    A run that cannot apply its preconditioner at once has a `take_step` of its own.
+    """
+    take_step = take_step or _take_step
     line, step, longest = state.line, trial_step(plan, state), longest_step(plan, state)
     evaluated = (point.x, point.fun, g)
     trial = trials.measure(plan.space, state.origin, line, step, evaluated, state.x, _known(state))
@@ -42,7 +48,7 @@ def descend(
     is_undefined = jnp.isfinite(trial.fun) & ~trial.is_finite
     after = loops.when(is_undefined, lambda now: _with_undefined(now, point.g), after)
     after = loops.when(
-        verdict.moves, lambda now: _take_step(plan, now, g, trial, verdict.interpolated), after
+        verdict.moves, lambda now: take_step(plan, now, g, trial, verdict.interpolated), after
     )
     return endings.after_pass(plan, tol, (state, after), trial, verdict, longest)
 

@@ -5,33 +5,33 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
-from jaxcg._base.vectors import Tree
 from jaxcg._errors import covariance
 from jaxcg._errors.covariance import Errors, Spread
 from jaxcg._space.charts import box_of
-from jaxcg._space.space import Space
-from jaxcg._sqp import calls
-from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Inverse, columns_of_inverse
-from jaxcg._sparse.solving import free_or_all
+from jaxcg._sparse.exchange import Job, exchange
+from jaxcg._sparse.requests import Inverse, Solution, columns_of_inverse
+from jaxcg._sparse.solving import AtSolution
+
+_INVERSE = "jaxcg._sparse.inverse.at_solution"
 
 
-def errors(
-    products: Products,
-    space: Space,
-    point: tuple[Tree, Tree],
-    misfit: Any,
-    kind: str,
-    success: Array,
-) -> Errors:
-    """At the `point`, which is `(x, g)`. A fit has a `misfit`."""
-    (x, g), layout = point, Flattener(point[0])
-    flat, is_free = layout.flatten(x), free_or_all(space, x, g)
-    is_found, (inverse, depends) = _inverted(products.within(space, x), flat, is_free, success)
+def inverted(at: AtSolution, flat: Solution) -> Any:
+    """Whether there is one, the `Inverse`, and which residuals depend on the unknowns."""
+    shape = at.products.shape
+    n, columns, array = shape.n, columns_of_inverse(shape.n), jax.ShapeDtypeStruct
+    v, directions, doubts = (array(own, shape.dtype) for own in ((n,), (n, columns), (columns,)))
+    inverse = Inverse(v, array((), np.int32), directions, doubts, v)
+    job = Job(_INVERSE, shape, (array((), bool), inverse, array((shape.m,), bool)))
+    return exchange(job, flat, at.products.operations(at.space))[0]
+
+
+def errors(at: AtSolution, found: Any, misfit: Any, kind: str) -> Errors:
+    """From what has been `found` by that. A fit has a `misfit`."""
+    (is_found, inverse, depends), space, x, layout = found, at.space, at.x, Flattener(at.x)
+    flat, is_free = at.for_host(is_found)[:2]
     factor, rise, dof = jnp.ones_like(flat[0]), jnp.ones_like(flat), None
     if misfit is not None:
         own = covariance.scatter(misfit, depends, inverse.rank, flat.dtype)
@@ -50,15 +50,3 @@ def errors(
         low, high = map(layout.flatten, box.room(x))
         on_bound = ~is_free & (low < high)
     return covariance.finished(spread, variances, on_bound, is_found, dof)
-
-
-def _inverted(products: Products, x: Array, is_free: Array, is_due: Array) -> tuple[Array, Any]:
-    n, shape = len(x), products.shape
-    directions, doubts = (
-        jax.ShapeDtypeStruct((*rows, columns_of_inverse(n)), x.dtype) for rows in ((n,), ())
-    )
-    like = Inverse(x, np.int32(0), directions, doubts, x), np.zeros(shape.m, bool)
-    handle = calls.opened(shape, (products, x, is_due))
-    arguments = (x, is_free, jnp.asarray(products.least_damping, x.dtype))
-    is_found, outcome = calls.served(handle, is_due, "errors", arguments, products, like)
-    return calls.closed(handle, is_found.astype(jnp.int32)) > 0, outcome

@@ -32,6 +32,7 @@ def refill(like: Any, stored: Any) -> Any:
             own = second.upgraded(own, model)
         if third.matches(own):
             own = third.upgraded(own, model)
+        own = fifth.with_factor(own, model)
         found = {path: v for path, v in found.items() if path[: len(root)] != root}
         found |= {(*root, *path): v for path, v in own.items()}
     found = fourth.upgraded(fifth.upgraded(found, wanted), wanted)

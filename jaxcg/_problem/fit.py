@@ -41,7 +41,7 @@ class Fit:
         except Exception:  # a rule of differentiation may stand in for what cannot be traced
             self.value, whole = self.trace()
         misfit = whole.traced.types()[0][1][1] if whole.has_gradient else whole.traced.types()[1][1]
-        self.whole = whole
+        self.whole = self.value if self.value.is_plain else whole
         self.length = misfit.r.size  # the number of real residuals
         self.reverse = modes.needs_reverse(*jaxprs_in(whole))
         self.has_loop = modes.uses("while", jaxprs_in(whole))

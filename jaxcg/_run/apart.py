@@ -17,7 +17,7 @@ from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._constraints.rows import Rows, Shapes
 from jaxcg._constraints.run import ConstrainedRun
-from jaxcg._convergence.run import Doubt, Pause, Run
+from jaxcg._convergence.run import NEVER, Doubt, Pause, Run
 from jaxcg._descent.records import Plan
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._problem.objective import Objective, Point
@@ -32,6 +32,8 @@ from jaxcg._tracing.traced import Traced
 
 # Beyond so many unknowns, or numbers in a state, a run is long and its passes are not worth a copy.
 _MOST_UNKNOWNS, _MOST_NUMBERS = 1000, 300_000
+# After so many evaluations, a run of so many unknowns is likely to repay compiling as one program.
+_MOST_EVALUATIONS, _FEWEST_FOR_ONE_PROGRAM = 1000, 200
 # The default method pads few unknowns to one of these lengths, so that they share one pass.
 _LENGTHS = (8, 16)
 
@@ -66,8 +68,13 @@ def _is_host_free() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1 and not is_debugging
 
 
+def most_evaluations(x: Any) -> int:
+    """Those after which a run with unknowns like `x` goes on as one program."""
+    return _MOST_EVALUATIONS if vectors.dimension(x) >= _FEWEST_FOR_ONE_PROGRAM else NEVER
+
+
 def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Result:
-    """The result when the run is done, or pauses."""
+    """The result when the run is done, or pauses, or has had the `most_evaluations`."""
     x, (run, length) = tasks.point_of(start), _flat_run(task, like)
     inside = np.zeros(length, vectors.scalar_dtype(x))
     evaluate, evaluated = cache.bound(_evaluate, _functions(task, x, length), inside)
@@ -79,7 +86,7 @@ def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Res
         state, doubt = state._replace(x=_joined(inside, x)), Doubt.UNSET
     with jax.disable_jit(False):
         driver = Driver(run, state, pause, doubt, evaluated)
-        driver.finish(evaluate)
+        driver.finish(evaluate, most_evaluations(x))
     state, multipliers = driver.outcome()
     return as_jax(task.result(_split(state, like), run.plan.preconditioner.name, multipliers))
 

@@ -1,5 +1,6 @@
 """A front end's arguments, checked and traced; and its result, as the user gets it."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxcg._base import doubles, shards, vectors
 from jaxcg._base.batches import calls_host
-from jaxcg._base.checks import Number, check_callable, flag, is_traced, static_count
+from jaxcg._base.checks import Number, check_callable, flag, is_plain_call, is_traced, static_count
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import traced_rows
 from jaxcg._descent.records import State
@@ -35,10 +36,9 @@ from jaxcg._run.choice import (
     request,
 )
 from jaxcg._run.constrained import ConstrainedTask
-from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.rounding import Rounded
-from jaxcg._run.tasks import Task, is_state, learned_in, point_of, without_derivatives
+from jaxcg._run.tasks import Task, has_factor, is_state, learned_in, point_of, without_derivatives
 from jaxcg._space.space import Space
 from jaxcg._sparse import products
 from jaxcg._sparse.products import Products
@@ -185,21 +185,25 @@ class Call(NamedTuple):
         elif profiles and not columns_of_inverse(vectors.dimension(x)):
             raise ValueError(f"profile needs a covariance. {covariance.TOO_MANY}")
 
+    def has_room(self, kind: str) -> bool:
+        """Whether they would."""
+        with contextlib.suppress(ValueError):
+            self.check_room(kind)
+            return True
+        return False
+
     def _has_sparse_errors(self, kind: str) -> bool:
         is_plain = kind != "sandwich" and type(self.exact) is Task
         return is_plain and self.exact.request.products is not None
 
     def with_covariance(self, result: Result, kind: str) -> Result:
         """The result with its errors."""
-        task, fit, own = (
-            self.exact,
-            self.fit,
-            (Static(kind), dataclasses.replace(result, state=None)),
-        )
+        task, fit = self.exact, self.fit
         if self._has_sparse_errors(kind):
             matrix = self.products(is_weighted=False) if fit else task.request.products
-            fields = self.compute(errors.by_factor, matrix, task.space, fit and fit.whole, *own)
-            return dataclasses.replace(result, **fields)
+            inputs = (matrix, task.space, fit and fit.whole, Static(kind), result)
+            return dataclasses.replace(result, **self.compute(errors.by_factor, *inputs))
+        own = Static(kind), dataclasses.replace(result, state=None)
         if fit is not None:
             whole = fit.in_full()
             whole = traced.widened(whole, precision.has_x64()) if self.in_doubles else whole
@@ -310,8 +314,8 @@ def prepare(
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    is_default, earlier = wish.method is None and preconditioner is None, learned_in(start)
-    is_sparse = wish.learned == "sparse" or bool(earlier and hasattr(earlier.memory, "pattern"))
+    is_default = wish.method is None and preconditioner is None
+    is_sparse = wish.learned == "sparse" or has_factor(start)
     call = Call(task, start, static, exact, fit, is_fixed, is_default, dtype, typed)
     call = call.with_precision(is_sparse)
     if is_sparse:

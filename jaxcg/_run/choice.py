@@ -12,6 +12,7 @@ from jaxcg._base import vectors, xla
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import Rows
 from jaxcg._constraints.structured import Structured
+from jaxcg._factored.records import Sparse
 from jaxcg._preconditioner.full import Full
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._preconditioner.memory import Memory
@@ -20,8 +21,8 @@ from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiN
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
-from jaxcg._sqp.preconditioner import Sparse
 from jaxcg._sparse.products import Products
+from jaxcg._sqp.preconditioner import WithRows
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
@@ -47,6 +48,8 @@ _MOST_IN_PAIRS, _FEWEST_SLOTS = 2**24, 2
 _ROOM, _OWN_VECTORS = 10, 8
 # The accuracy of a search. A quasi-Newton matrix mends an inexact step, but conjugacy needs more.
 _LOOSE, _TIGHT = 0.9, 0.1
+# A factor's step is often right as it is, and each new factor begins the conjugacy anew.
+_UNDER_A_FACTOR = 0.5
 
 
 @jax.tree_util.register_dataclass
@@ -110,6 +113,8 @@ class Request:
         case = _Case(self, x, space, cost and functools.cache(cost), earlier)
         method, preconditioner = _first_match(_CHOICES, case)
         search = self.line_search or method.line_search
+        if isinstance(preconditioner, Sparse):  # the host needs an evaluated gradient
+            search = dataclasses.replace(search, interpolate=False)
         return dataclasses.replace(method, line_search=search), preconditioner
 
 
@@ -153,7 +158,7 @@ Table = tuple[tuple[Callable[[Any], Any], Callable[[Any], Any]], ...]  # functio
 
 # When a row applies, and the method with its preconditioner.
 _CHOICES: Table = (
-    (lambda c: c.wish.products, lambda c: _modelled(c, Sparse(products=c.wish.products))),
+    (lambda c: c.wish.products, lambda c: _under_factor(c)),
     (lambda c: c.wish.learned == "sparse", lambda c: refuse_sparse("this front end")),
     (lambda c: c.wish.rows is not None, lambda c: _modelled(c, Structured(count=c.wish.rows))),
     (
@@ -188,6 +193,17 @@ def _first_match(table: Table, case: _Case) -> Any:
 
 def _modelled(case: _Case, model: Preconditioner) -> tuple[Method, Preconditioner]:
     return _whole_steps() if case.wish.method is None else _loosened(case.wish.method), model
+
+
+def _under_factor(case: _Case) -> tuple[Method, Preconditioner]:
+    products, method = case.wish.products, case.wish.method
+    assert products is not None
+    if products.shape.rows:
+        return _modelled(case, WithRows(products=products))
+    search = conditions.approximate(1e-4, 0.9, 1e-10) if method is None else method.line_search
+    method = method or dataclasses.replace(dk(), name="auto")
+    search = dataclasses.replace(search, accuracy=_UNDER_A_FACTOR)
+    return dataclasses.replace(method, line_search=search), Sparse(products=products)
 
 
 def refuse_sparse(cause: str) -> None:

@@ -40,7 +40,8 @@ class ConstrainedTask(Task):
         if (products := self.request.products) is not None:
             products, box, fixed, x = without_derivatives((products, space, whole, point.x))
             rows = (fixed.multipliers, fixed.is_active)
-            solver = jax.tree_util.Partial(solving.solve, products, box, (x, fixed(x).g), rows)
+            at = solving.AtSolution(products, box, x, fixed(x).g, None, rows)
+            solver = jax.tree_util.Partial(solving.solve, at)
         point = whole.differentiable(space, point, result.success, solver)
         result = dataclasses.replace(result, multipliers=self.rows.shapes.split(point.x[1]))
         return moved(result, point._replace(x=point.x[0]))

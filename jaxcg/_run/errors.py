@@ -9,18 +9,19 @@ import numpy as np
 import optax
 
 from jaxcg._base import vectors
-from jaxcg._base.checks import flag
+from jaxcg._base.checks import flag, is_plain_call
 from jaxcg._base.flat import Flattener
 from jaxcg._errors import covariance, derivatives, factored
 from jaxcg._errors.derivatives import Derivatives
 from jaxcg._problem.fit import misfit_at
 from jaxcg._problem.objective import Objective
 from jaxcg._run import apart
-from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task
+from jaxcg._run.tasks import Task, search_of
 from jaxcg._space.space import Space
 from jaxcg._sparse.products import Products
+from jaxcg._sparse.requests import Solution
+from jaxcg._sparse.solving import AtSolution
 from jaxcg._tracing import cache
 
 _OF_FITS = ("absolute", "sandwich")
@@ -49,19 +50,25 @@ def by_factor(
     own: Products, space: Space, fit: Objective | None, kind: cache.Static, result: Result
 ) -> dict[str, Any]:
     """The same, from the sparse factor."""
-    misfit, point = fit and misfit_at(fit, result.x), dataclasses.replace(result, aux=None)
-    fields = cache.call_compiled(_by_factor, kind, own, space, point, misfit)
+    search, point = search_of(result.state), dataclasses.replace(result, aux=None, state=None)
+    at, flat = cache.call_compiled(_at_solution, space, search, point)
+    found = factored.inverted(at._replace(products=own), flat)
+    misfit = fit and misfit_at(fit, result.x)
+    fields = cache.call_compiled(_by_factor, kind, at, found, point, misfit)
     return fields | {"residuals": misfit and misfit.output}
 
 
+def _at_solution(space: Space, search: Any, result: Result) -> tuple[AtSolution, Solution]:
+    x, g = vectors.widen((result.x, optax.tree.conj(result.jac)))
+    at = AtSolution(None, space.cast_for(result.x), x, g, search)  # type: ignore[arg-type]
+    return at, at.for_host(result.success)
+
+
 def _by_factor(
-    kind: cache.Static, own: Products, space: Space, result: Result, misfit: Any
+    kind: cache.Static, at: AtSolution, found: Any, result: Result, misfit: Any
 ) -> dict[str, Any]:
-    point, space = vectors.widen((result.x, optax.tree.conj(result.jac))), space.cast_for(result.x)
     with jax.default_matmul_precision("highest"):
-        return _named(
-            factored.errors(own, space, point, misfit, kind.value, result.success), result
-        )
+        return _named(factored.errors(at, found, misfit, kind.value), result)
 
 
 def _derivatives(fixed: tuple[Task, Result], shift: Any) -> Derivatives:

@@ -1,5 +1,6 @@
 """Running a task. Outside `jit`, the same programs serve every start, state and pause."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import loops
-from jaxcg._base.checks import is_traced
+from jaxcg._base.checks import is_plain_call, is_traced
+from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence.run import Doubt, Pause, refresh_for
+from jaxcg._convergence.run import NEVER, Doubt, Leg, Pause, refresh_for
 from jaxcg._descent.records import State
+from jaxcg._factored import driver
+from jaxcg._factored.run import FactoredRun
 from jaxcg._run import apart, on_device, tasks
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -33,21 +37,53 @@ def launch(
         return call_compiled(
             _run, task, start, *((pause, None) if is_point else (pause or Pause(), int(doubt)))
         )
+    if type(task) is Task and task.request.products is not None:
+        return _under_factor(task, start, pause or Pause(), doubt)
     like = shapes_of(_begun, task, start)
     if apart.suits(task, start, like):
-        return apart.launch(task, start, like, pause or Pause(), doubt)
+        return _apart_at_first(task, start, like, pause or Pause(), doubt)
     if is_point:
         start, doubt = _placeholder(like, start), Doubt.UNSET
     return call_compiled(_run, task, start, pause or Pause(), int(doubt))
 
 
-def is_plain_call(*arguments: Any) -> bool:
-    """Whether nothing transforms or shards it. Only then has a placeholder a state's type."""
-    is_whole = jax.sharding.get_abstract_mesh().empty
-    leaves = jax.tree.leaves(arguments)
-    if is_traced(*leaves) or not is_whole:
-        return False
-    return all(len(v.devices()) == 1 for v in leaves if isinstance(v, jax.Array))
+def _apart_at_first(task: Task, start: Any, like: State, pause: Pause, doubt: Doubt) -> Result:
+    """As two programs, and as one once it is long. That goes by its count, for exact resuming."""
+    most = apart.most_evaluations(tasks.point_of(start))
+    nit, nfev = (int(start.nit), int(start.nfev)) if tasks.is_state(start) else (0, 0)
+    if nfev >= most:  # unless this shows it to be a warm start
+        result = call_compiled(_run, task, start, Pause(evaluations=0), int(doubt))
+        start, doubt, nit, nfev = result.state, Doubt.NONE, int(result.nit), int(result.nfev)
+    if nfev < most:
+        result = apart.launch(task, start, like, pause, doubt)
+        if int(result.status) != RUNNING or int(result.nfev) < most:
+            return result
+        made = int(result.nit) - nit, int(result.nfev) - nfev
+        start, pause = (
+            result.state,
+            Pause(*(min(a - b, NEVER) for a, b in zip(pause, made, strict=True))),
+        )
+    return call_compiled(_run, task, start, pause, int(Doubt.NONE))
+
+
+def _under_factor(task: Task, start: Tree | State, pause: Pause, doubt: Doubt) -> Result:
+    """Python drives it, so it has no callback."""
+    run, leg, given = call_compiled(_first_leg, task, start, pause, int(doubt))
+    assert task.request.products is not None
+    leg = driver.finished(run, task.objective, task.request.products, leg, given)
+    without_functions: Any = {"objective": None, "request": None}
+    return call_compiled(_last_leg, dataclasses.replace(task, **without_functions), run, leg)
+
+
+def _first_leg(task: Task, start: Tree | State, pause: Pause, doubt: Array) -> Any:
+    run, objective, state = task.begin(start)
+    assert isinstance(run, FactoredRun)
+    was_done = jnp.asarray(tasks.is_state(start) and start.done)
+    return driver.begun(run, objective, state, pause, refresh_for(doubt, was_done, state))
+
+
+def _last_leg(task: Task, run: FactoredRun, leg: Leg) -> Result:
+    return task.summarise(run, driver.ended(run, leg))
 
 
 def _placeholder(like: State, x: Tree) -> State:

@@ -7,6 +7,8 @@ from jaxcg._base import batches, loops, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence.run import Leg, Pause, Refresh, Run, leg_from
 from jaxcg._descent.records import State
+from jaxcg._factored import driver
+from jaxcg._factored.run import FactoredRun
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._tracing.traced import jaxprs_in
 from jaxcg.methods._record import bundler_for
@@ -20,6 +22,8 @@ def drive(
     refresh: Refresh | None = None,
 ) -> Any:
     """The state when the run is done, or pauses."""
+    if isinstance(run, FactoredRun):
+        return driver.drive(run, objective, state, pause, refresh)
     if isinstance(state, State) and run.plan.stopping.gtol is not None and state.check is not None:
         end = drive(run, objective, state._replace(check=None), pause, refresh)  # it needs none
         return end._replace(check=state.check)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcg._base import loops
 from jaxcg._base.packing import Packing, packing_of
-from jaxcg._convergence.run import Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
+from jaxcg._convergence.run import NEVER, Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
 from jaxcg._problem.objective import Point
 from jaxcg._tracing.cache import Static, shapes_of
 
@@ -61,10 +61,12 @@ class Driver:
         self.arrays, self.inside = self.program(self.arrays, evaluated)
         self.goes_on, self.nit, self.nfev = np.asarray(self.arrays[0])[:3].tolist()
 
-    def finish(self, evaluate: Callable[[Array], Any]) -> None:
-        """Make all that are due."""
+    def finish(self, evaluate: Callable[[Array], Any], most: int = NEVER) -> None:
+        """Make all that are due, or stop when the run has had the `most` evaluations."""
         while self.goes_on:
             self.absorb(evaluate(self.inside))
+            if self.nfev >= most:
+                return
 
     def outcome(self) -> tuple[Any, Any]:
         """The state and the multipliers, as NumPy's arrays."""

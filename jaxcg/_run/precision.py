@@ -7,12 +7,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import checkify
 
 from jaxcg._base import doubles, vectors, xla
-from jaxcg._base.checks import is_traced
+from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._run.launch import is_plain_call
 from jaxcg._run.tasks import Task
 from jaxcg._space.box import Box
 from jaxcg._tracing import cache, scope, traced, widening
@@ -139,12 +137,7 @@ def _in_scope(function: cache.Static, *arguments: Any) -> Any:
         inputs = doubles.widened(jax.tree.map(_as_tracer, arguments))
         return doubles.split(function.value(*inputs))
 
-    equations = (e for jaxpr in traced.jaxprs_in(arguments) for e in xla.equations(jaxpr))
-    if not any(e.primitive.name == "check" and not e.params["debug"] for e in equations):
-        return scope.call(body, x64=True)
-    error, output = scope.call(checkify.checkify(body), x64=True)  # it cannot see into a scope
-    checkify.check_error(error)
-    return output
+    return traced.with_checks(lambda own: scope.call(own, x64=True), body, arguments)
 
 
 def _as_tracer(leaf: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.names import Order, name_of, names_in
-from jaxcg._base.status import LOST, ROUNDED, UNDEFINED, Status, message
+from jaxcg._base.status import LOST, ROUNDED, TOO_LARGE, UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
@@ -103,7 +103,7 @@ class Result:
         is_double = is_rounded or vectors.epsilon(self._descent_dtypes()) < np.finfo(np.float32).eps
         run: Any = (is_double, has_memory, is_large and self.metric != "sparse", is_rounded)
         if np.ndim(self.status) == 0:
-            cause = self._undefined() or message(Status(codes[0]), *run)
+            cause = self._undefined() or self._too_large() or message(Status(codes[0]), *run)
             return " ".join([cause, *self._remarks()])
         lines = [
             f"{count} of {counts.sum()} {Status(code).name}. {message(Status(code), *run)}"
@@ -199,6 +199,14 @@ class Result:
             return None
         names = self._named(run.undefined.entries)
         return UNDEFINED.format(names=names) if names and run.is_at_undefined else None
+
+    def _too_large(self) -> str | None:
+        """The message of a run whose sparse factor has been refused for its size."""
+        memory: Any = getattr(getattr(self.state, "learned", None), "memory", None)
+        if int(self.status) != Status.NOT_SPARSE or not hasattr(memory, "factor"):
+            return None
+        entries = float(memory.factor.refused)
+        return TOO_LARGE.format(entries=entries, size=8e-9 * entries) if entries else None
 
     def _named(self, entries: Tree) -> str:
         """The names of the first few unknowns that are True in a tree like `jac`."""

@@ -9,14 +9,13 @@ import numpy as np
 import optax
 
 from jaxcg._base import doubles, vectors
-from jaxcg._base.checks import is_traced
+from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._descent import tolerances
 from jaxcg._descent.records import State
 from jaxcg._run import apart, tasks
-from jaxcg._run.launch import is_plain_call
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
 from jaxcg._tracing import cache

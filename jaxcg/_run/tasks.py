@@ -19,6 +19,7 @@ from jaxcg._derivatives import implicit
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping
 from jaxcg._errors.derivatives import Solution
+from jaxcg._factored.run import FactoredRun
 from jaxcg._formats import first, leaves, second, third
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._run.choice import Request
@@ -46,8 +47,8 @@ class Task:
             return self
         return dataclasses.replace(self, space=charts.with_fixed(self.space, is_fixed, x))
 
-    def with_factor(self, products: Products) -> "Task":
-        """The task that has a sparse factor, from these products."""
+    def with_factor(self, products: Products | None) -> "Task":
+        """The task that has a sparse factor, from these products; or that has none."""
         return dataclasses.replace(
             self, request=dataclasses.replace(self.request, products=products)
         )
@@ -92,7 +93,7 @@ class Task:
 
     def run_under(self, plan: Plan, x: Tree) -> Run:
         """The run with this plan, for unknowns like `x`."""
-        return Run(plan)
+        return FactoredRun(plan) if self.request.products else Run(plan)
 
     def summarise(self, run: Run, state: Any) -> Result:
         """The result of a finished run, as yet without derivatives."""
@@ -115,8 +116,8 @@ class Task:
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
         solver = None
         if (products := self.request.products) is not None:
-            parts = without_derivatives((products, space, (x, optax.tree.conj(g)), None))
-            solver = jax.tree_util.Partial(solving.solve, *parts)
+            at = solving.AtSolution(products, space, x, optax.tree.conj(g), search_of(result.state))
+            solver = jax.tree_util.Partial(solving.solve, without_derivatives(at))
         point = implicit.differentiable(self.objective, space, point, result.success, solver=solver)
         return moved(result, point)
 
@@ -148,6 +149,18 @@ def point_of(start: Tree | State) -> Tree:
 def learned_in(start: Tree | State) -> Any:
     """What the preconditioner of a start has learned, if it is a state."""
     return getattr(descent_of(start), "learned", None) if is_state(start) else None
+
+
+def has_factor(start: Tree | State) -> bool:
+    """Whether it is a state of a run under a sparse factor, of any format."""
+    memory = getattr(learned_in(start), "memory", None)
+    return hasattr(memory, "factor") or hasattr(memory, "pattern")
+
+
+def search_of(state: State | None) -> Any:
+    """Where such a run has found its structure, if that is known."""
+    memory: Any = getattr(learned_in(state), "memory", None)
+    return memory.factor.search if hasattr(memory, "factor") else None
 
 
 def without_derivatives(tree: Any) -> Any:

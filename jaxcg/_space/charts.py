@@ -76,6 +76,15 @@ def free_entries(space: Space, x: Tree, g: Tree) -> Array | None:
     return None if box is None else Flattener(g).flatten(box.free(x, g, vectors.ones_like(g))) > 0
 
 
+def flat_bounds(space: Space, x: Tree) -> tuple[Array, Array]:
+    """The lower and the upper bound of each entry of the flat vector."""
+    layout, zeros = Flattener(x), vectors.zeros_like(x)
+    if (box := box_of(space)) is None:
+        return layout.flatten(zeros) - jnp.inf, layout.flatten(zeros) + jnp.inf
+    lower, upper = box.room(zeros)
+    return layout.flatten(lower), layout.flatten(upper)
+
+
 def in_tangent_space(space: Space, point: Any, gradients: Array) -> Array:
     """The columns, which are flat gradients at the `point`, as tangent vectors."""
     if not isinstance(space, Product):

@@ -1,1 +1,1 @@
-"""A sparse factorisation of the Hessian, found from its products with vectors."""
+"""Sparse linear algebra on the host, from products that the device makes."""

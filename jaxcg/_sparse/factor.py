@@ -1,4 +1,4 @@
-"""The `LDLᵀ` factor of `A + BᵀWB`, for a sparse symmetric `A` and a diagonal `W`.
+"""The factor of `A + BᵀWB`, for a sparse symmetric `A` and a diagonal `W`, scaled and damped.
 
 A long row of `B` would fill that sum. So it is the bordered matrix `[[A, Bᵀ], [B, −W⁻¹]]` that is
 factored. The sum is positive definite if that has one negative pivot for each row of `B`.
@@ -7,22 +7,15 @@ factored. The sum is positive definite if that has one negative pivot for each r
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse
-import scipy.sparse.csgraph
 
-from jaxcg._sparse.pattern import NotSparse
+from jaxcg._sparse.ldl import Analysis
+from jaxcg._sparse.pattern import of_entries, rows_of
 
 # Until the matrix is definite, the damping grows by rising powers of this, from the second.
 _GROWTH, _FIRST_DAMPING = 3, 1e-13
-# A pivot of this size takes its row and its column out of the scaled matrix.
+# More damping than this is of no use.
 _VAST = 1e40
-# A factor may take so many operations, which is some tens of seconds.
-_MOST_WORK = 3e10
-# Where the envelope is larger, parts are factored that grow by this factor, from so many unknowns.
-_PART_GROWTH, _FIRST_PART = 1.4, 1000
-# A part that takes so many operations tells how their number grows.
-_TELLING = 3e8
 
 
 class Overflow(Exception):
@@ -30,81 +23,108 @@ class Overflow(Exception):
 
 
 class System:
-    """It is scaled to a unit diagonal under the `weights`. Only its diagonal changes after that.
+    """Both matrices are in CSR form. After this, only the diagonal and the weights change.
 
-    Both matrices are in CSR form.
+    It takes over the `room` of a system that is no longer needed, if that has the same `analysis`.
     """
 
-    def __init__(self, matrix: Any, border: Any, weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        border: Any,
+        weights: np.ndarray,
+        analysis: Analysis | None = None,
+        room: "System | None" = None,
+    ) -> None:
         (k, n), a, b = border.shape, matrix, border
         self.matrix, self.border, self.weights, self.transposed = a, b, weights, b.T
         self.squares = scipy.sparse.csr_array((b.data**2, b.indices, b.indptr), b.shape)
-        diagonal = np.abs(a.diagonal()) + np.bincount(b.indices, weights[_rows(b)] * b.data**2, n)
+        self.own = a.diagonal()
+        diagonal = np.abs(self.own) + weights @ self.squares
         self.diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1)
-        norms = self.squares @ (1 / self.diagonal)
-        self.scales = 1 / np.sqrt(np.concatenate([self.diagonal, np.where(norms > 0, norms, 1)]))
 
-        # The rows of the lower triangle are the columns of the upper. Each ends in its diagonal.
-        rows = _rows(a)
+        rows = rows_of(a)
         is_below = a.indices < rows
-        rows = np.concatenate([rows[is_below], n + _rows(b)])
+        rows = np.concatenate([rows[is_below], n + rows_of(b)])
         columns = np.concatenate([a.indices[is_below], b.indices])
-        values = (
-            np.concatenate([a.data[is_below], b.data]) * self.scales[rows] * self.scales[columns]
-        )
-        ends = np.cumsum(np.bincount(rows, minlength=n + k))
-        all_ = np.arange(n + k)
-        parts = (
-            np.insert(values, ends, 0),
-            np.insert(columns, ends, all_),
-            np.r_[0, ends + all_ + 1],
-        )
-        self.upper = scipy.sparse.csc_matrix(parts, (n + k, n + k))
-        self.upper.sort_indices()
-        self.own = np.concatenate([a.diagonal() / self.diagonal, np.zeros(k)])
+        if analysis is None:
+            every = np.arange(n + k)
+            lower = of_entries(np.r_[rows, every], np.r_[columns, every], (n + k, n + k))
+            is_alike = room is not None and room.has_entries(lower, k)
+            analysis = room.analysis if room and is_alike else Analysis(lower, not k)
+        self.analysis: Analysis = analysis
+        self.values = np.zeros(len(analysis.rows))
+        self.values[analysis.slots(rows, columns)] = np.concatenate([a.data[is_below], b.data])
+        self.is_free, self.scales, self.is_factored = np.ones(n, bool), np.ones(n + k), False
+        self.least, self.extra = 0.0, np.zeros(n)
         self.solver: Any = None
-        self.is_free, self.is_factored = np.ones(n, bool), False
+        self.asked = np.zeros(0)  # of the last call
+        self.factored: tuple[Any, bool] = (None, False)  # what the solver holds, and its verdict
+        if room is not None and room.analysis is analysis:
+            self.solver, self.factored, room.solver = room.solver, room.factored, None
 
-    def take_analysis(self, other: "System") -> None:
-        """Take over the ordering of one that is no longer needed, if it has the same entries."""
-        a, b = self.upper, other.upper
-        if np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices):
-            self.solver, other.solver = other.solver, None
+    def has_entries(self, lower: Any, border: int) -> bool:
+        """Whether its lower triangle has just these, with a border of so many rows."""
+        own = self.analysis.lower
+        return (own.shape, len(self.weights)) == (lower.shape, border) and not (own != lower).nnz
+
+    def without_pivoting(self) -> None:
+        """From now on keep to the order of the analysis, so that the `factors` can be read."""
+        self.solver, self.factored = self.analysis.new_factor(pivots=False), (None, False)
+        self.asked = np.zeros(0)
 
     def factor(self, added: np.ndarray, weights: np.ndarray) -> bool:
         """Whether the sum is positive definite, with this `added` to its diagonal.
 
-        An infinite entry there leaves its unknown out.
+        An infinite entry there leaves its unknown out, and a weight of 0 its row.
         """
-        self.is_free, self.is_factored = added < np.inf, True
-        pivots = np.clip(self.scales**2 * np.concatenate([added, -1 / weights]), -_VAST, _VAST)
-        self.upper.data[self.upper.indptr[1:] - 1] = self.own + pivots
-        try:
-            if self.solver is None:
-                self.solver = qdldl.Solver(self.upper, upper=True)
-            else:
-                self.solver.update(self.upper, upper=True)
-        except RuntimeError:  # a pivot of 0
-            return False
-        pivots = self.solver.factors()[1]
-        return (np.sum(pivots > 0), np.sum(pivots < 0)) == (len(added), len(weights))
+        if np.array_equal(asked := np.concatenate([added, weights]), self.asked):
+            return self.factored[1]
+        own, of_unknowns = self.analysis, 1 / (self.diagonal + added)
+        squares = np.concatenate([of_unknowns, 1 / (self.squares @ of_unknowns + 1 / weights)])
+        self.is_free, self.scales, self.is_factored = added < np.inf, np.sqrt(squares), True
+        values = self.values * self.scales[own.rows] * self.scales[own.columns]
+        pivots = np.concatenate([self.own + added, -1 / weights])
+        values[own.lower.indptr[:-1]] = np.where(
+            np.isinf(pivots), np.sign(pivots), pivots * squares
+        )
+        if not np.isfinite(values).all():
+            raise Overflow
+        if self.solver is None:
+            self.solver, self.factored = own.new_factor(), (None, False)
+        if not np.array_equal(values, self.factored[0]):
+            self.factored = values, self.solver.factor(values, len(weights))
+        self.asked = asked
+        return self.factored[1]
+
+    def damp_by_size(self, x: np.ndarray, least: float) -> None:
+        """Beyond the `least` damping, hold each unknown as firmly for its size as the usual one.
+
+        Otherwise a few that have next to no curvature would make every step too long.
+        """
+        sizes = np.maximum(x * x, np.mean(x * x))
+        usual = np.nan_to_num(np.mean(self.diagonal * x * x) / sizes, nan=0, posinf=0)
+        self.least, self.extra = least, np.maximum(usual - self.diagonal, 0)
+
+    def added(self, damping: float) -> np.ndarray:
+        """What this damping adds to the diagonal."""
+        return damping * self.diagonal + max(damping - self.least, 0) * self.extra
 
     def damped(self, is_free: np.ndarray, damping: float) -> float:
         """Factor it among these unknowns, under this damping or as much more as it needs."""
         failures = 0
-        while not self.factor(np.where(is_free, damping * self.diagonal, np.inf), self.weights):
+        while not self.factor(np.where(is_free, self.added(damping), np.inf), self.weights):
             damping = raised(damping, failures := failures + 1)
         return damping
 
     def solve(self, g: np.ndarray) -> np.ndarray:
         """`(A + BᵀWB)⁻¹g`, as it was last factored."""
         right = self.scales * np.concatenate([np.where(self.is_free, g, 0), 0 * self.weights])
-        return np.where(self.is_free, (self.scales * self.solver.solve(right))[: len(g)], 0)
+        return (self.scales * self.solver.solve(right))[: len(g)]
 
-
-def _rows(matrix: Any) -> np.ndarray:
-    """That of each entry of a matrix in CSR form."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    def times(self, v: np.ndarray) -> np.ndarray:
+        """`(A + BᵀWB)v`, without any damping."""
+        return self.matrix @ v + self.transposed @ (self.weights * (self.border @ v))
 
 
 def raised(damping: float, failures: int) -> float:
@@ -112,22 +132,3 @@ def raised(damping: float, failures: int) -> float:
     if not damping < _VAST:
         raise Overflow
     return max(_GROWTH ** min(failures, 3) * damping, _FIRST_DAMPING)
-
-
-def check_fill(upper: Any) -> None:
-    """Refuse the upper triangle of a matrix whose factor is too costly, without making that."""
-    n, links = upper.shape[0], scipy.sparse.csr_array(abs(upper) + abs(upper).T != 0).astype(float)
-    graph = scipy.sparse.csr_array(links + scipy.sparse.diags_array(links.sum(axis=1) + 1))
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    graph = graph[order][:, order]
-    widths = np.arange(n) - np.minimum.reduceat(graph.indices, graph.indptr[:-1])
-    if np.sum(widths.astype(float) ** 2) <= _MOST_WORK:  # an upper bound
-        return
-    size, work = _FIRST_PART, 1.0
-    while size < n:
-        lower = qdldl.Solver(scipy.sparse.csc_matrix(graph[-size:, -size:])).factors()[0]
-        before, work = work, float(np.sum(np.diff(lower.indptr).astype(float) ** 2)) + size
-        power = np.clip(np.log(work / before) / np.log(_PART_GROWTH), 1, 3)
-        if work > _TELLING and work * (n / size) ** power > _MOST_WORK:
-            raise NotSparse
-        size = int(_PART_GROWTH * size)

@@ -1,48 +1,38 @@
-"""The Hessian or the Jacobian at a point, under a pattern that is tested each time."""
+"""The Hessian and the Jacobian at a point, under a structure that is tested each time."""
 
 import collections
 import functools
-import threading
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from jaxcg._sparse import factor, pattern
-from jaxcg._sparse.pattern import NotSparse, Pattern
-from jaxcg._sparse.requests import BATCH, Asking, Kind, Request, Shape, nothing
+from jaxcg._sparse import operators, structure
+from jaxcg._sparse.factor import System
+from jaxcg._sparse.requests import Asking, Kind, NotSparse, Request, Search, Shape, request_at
+from jaxcg._sparse.structure import Structure
 
 # Entries that are 0 at a point, as at rest, show after a move by this share of the unknowns' sizes.
-# The second serves if the first has hidden others, as by an underflow.
-_NEARBY = (1e-3, 1e-6)
-# A pattern is wrong if a row misses a random product by this share of its terms. The second share
-# of the largest row's is rounding.
-_MISSED, _ROUNDING = 1e-3, 1e-9
-# The patterns of so many runs are kept for their warm starts. They are a few arrays of indices.
-_KEPT_PATTERNS = 4
-
-Patterns = dict[Kind, Pattern]
-_kept: collections.OrderedDict[int, Patterns] = collections.OrderedDict()
-_lock = threading.Lock()
+# The others serve if that has hidden some, as by an underflow or by opening a contact.
+_NEARBY = (1e-3, 1e-6, 0)
+# A matrix that only has to precondition, or to show a minimum, may miss a product by this share.
+_CLOSE_ENOUGH = 1e-9
 
 
 class Matrices(NamedTuple):
-    """The derivatives at a point."""
+    """The derivatives at a point, in CSR form."""
 
     hessian: Any
     jacobian: Any
     is_long: np.ndarray  # for each row of that
-    is_whole: bool  # whether the patterns have missed nothing
+    is_whole: bool  # whether the structure has missed nothing
+    least_damping: float  # that their rounding calls for
 
-    def system(self, weights: np.ndarray | None = None, is_border: Any = None) -> factor.System:
+    def system(self, weights: Any = None, is_border: Any = None, **reused: Any) -> System:
         """`H + JᵀWJ`. By default the weights are 1, and the border is the long rows."""
         weights = np.ones(len(self.is_long)) if weights is None else weights
-        is_border, matrix, j = (
-            self.is_long if is_border is None else is_border,
-            self.hessian,
-            self.jacobian,
-        )
+        is_border = self.is_long if is_border is None else is_border
+        matrix, j = self.hessian, self.jacobian
         if not is_border.all():
             data = j.data * np.repeat(np.sqrt(weights) * ~is_border, np.diff(j.indptr))
             inner = scipy.sparse.csr_array((data, j.indices.copy(), j.indptr.copy()), j.shape)
@@ -50,117 +40,148 @@ class Matrices(NamedTuple):
             square = inner.T.tocsr() @ inner
             matrix = matrix + square if matrix.nnz else square
         border = j if is_border.all() else j[is_border]
-        return factor.System(matrix, border, weights[is_border])
-
-    def links(self) -> Any:
-        """The entries that any of its systems may have, whichever are 0 at this point."""
-        hessian, jacobian = (
-            scipy.sparse.csr_array((np.ones(v.nnz), v.indices, v.indptr), v.shape) for v in self[:2]
-        )
-        return self._replace(hessian=hessian, jacobian=jacobian).system().upper
+        return System(matrix, border, weights[is_border], **reused)
 
 
-def kept(key: int) -> Patterns | None:
-    """Those of an earlier search."""
-    return _kept.get(key)
+class Derivatives:
+    """Those of one problem, at the points that a run asks for.
+
+    A run that ends well leaves its last factor for the next, which takes it only if it would make
+    the very same. So errors, derivatives, warm starts and resumed runs begin with it.
+    """
+
+    def __init__(self, shape: Shape, search: Search | None = None) -> None:
+        self.shape, self.search = shape, search or Search(None, 0)
+        self.structure: Structure | None = None
+        self.local: Matrices | None = None
+        self.system: System | None = None
+        self.signs: list[np.ndarray] = []  # the point of those, and their products with a vector
+
+    @property
+    def least_damping(self) -> float:
+        """That of the present matrices."""
+        assert self.local is not None
+        return self.local.least_damping
+
+    def cost_in_evaluations(self, work: float) -> float:
+        """That of a new factor, where an evaluation takes so many additions. It goes by counts."""
+        assert self.structure is not None
+        return self.structure.cost_in_evaluations(work)
+
+    def leave(self) -> None:
+        """Hand the last factor on."""
+        if self.system is not None:
+            _left.append(self)
+
+    def system_at(self, x: np.ndarray, is_exact: bool = False) -> Asking:
+        """`H + JᵀJ` at `x`. It takes the place of the last one."""
+        local = yield from self.at(request_at(self.shape, x), is_exact)
+        assert self.structure is not None
+        self.system = local.system(analysis=self.structure.analysis, room=self.system)
+        return self.system
+
+    def at(self, at: Request, is_exact: bool = False) -> Asking:
+        """The `Matrices` for this request. Entries that are not finite count as 0."""
+        shape, tests = self.shape, {}
+        if Kind.HESSIAN in shape.kinds:
+            tests[Kind.HESSIAN] = yield from structure.hessian_at(shape, at)
+        if Kind.PUSH in shape.kinds:
+            matrix, v = operators.of_derivative(shape, Kind.PUSH, at), structure.random_step(at.x)
+            tests[Kind.PUSH] = matrix, None, v, (yield from matrix.image(v))
+        signs = [at.x, *(test[-1] for test in tests.values())]
+        if self.structure is None and not shape.rows:
+            yield from self._taken_over(at, signs)
+        if self.local is not None and not is_exact and _are_equal(signs, self.signs):
+            return self.local
+
+        self.local, self.signs = None, signs
+        if self.search.tries:
+            if self.structure is None:
+                self.structure = yield from _found(shape, self.search)
+            self.local = yield from _assembled(self.structure, at, tests, is_exact)
+        if self.local is None or not (self.local.is_whole or self.search.tries > len(_NEARBY)):
+            for tries in range(1, len(_NEARBY) + 2):
+                self.search = Search(at.x, tries)
+                self.structure = yield from _found(shape, self.search)
+                self.local = yield from _assembled(self.structure, at, tests, is_exact)
+                if self.local.is_whole:
+                    break
+        return self.local
+
+    def _taken_over(self, at: Request, signs: list[np.ndarray]) -> Asking:
+        try:
+            other = _left.pop()
+        except IndexError:
+            return
+        if other.shape != self.shape:
+            return
+        is_same = _are_equal(signs, other.signs)
+        if is_same and _are_equal(self.search, other.search):
+            self.structure = other.structure
+        elif is_same:
+            self.search = self.search if self.search.tries else Search(at.x, 1)
+            self.structure = yield from _found(self.shape, self.search)
+        self.system = other.system
+        if is_same and self.structure is other.structure:
+            self.local, self.signs = other.local, other.signs
 
 
-def searched(shape: Shape, at: Request) -> Asking:
-    """The key that they are kept under, the patterns, and the `Matrices` for this request."""
-    for share in _NEARBY:
-        patterns = yield from _near(shape, at.x, share)
-        if (local := (yield from assembled(shape, patterns, at))).is_whole:
-            break
-    factor.check_fill(local.links())
-    parts = (v for own in patterns.values() for v in (*own[:2], own.form.indices, own.long))
-    key = zlib.crc32(repr(shape).encode() + b"".join(v.tobytes() for v in parts)) % (2**31 - 1) + 1
-    with _lock:
-        _kept[key] = patterns
-        _kept.move_to_end(key)
-        if len(_kept) > _KEPT_PATTERNS:
-            _kept.popitem(last=False)
-    return key, patterns, local
+_left: collections.deque[Derivatives] = collections.deque(maxlen=1)
 
 
-def _near(shape: Shape, x: np.ndarray, share: float) -> Asking:
-    sizes, rng = np.abs(x), np.random.default_rng(0)
+def cost_of_a_factor(shape: Shape, given: tuple[np.ndarray, float]) -> Asking:
+    """In evaluations, at a point and for an evaluation of so many additions. Infinite if dense."""
+    try:
+        return (yield from _found(shape, Search(given[0], 1))).cost_in_evaluations(given[1], False)
+    except NotSparse:
+        return np.inf
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    return len(a) == len(b) and all(map(np.array_equal, a, b))
+
+
+def _found(shape: Shape, search: Search) -> Asking:
+    x, rng, share = search.x, np.random.default_rng(0), _NEARBY[(search.tries - 1) % len(_NEARBY)]
+    sizes = np.abs(x)
     sizes = np.where(sizes > 0, sizes, min(sizes.mean() or _NEARBY[0], 1))
-    moved, multipliers = x + share * sizes * rng.normal(size=len(x)), rng.uniform(1, 2, shape.m)
-    near = nothing(shape)._replace(x=moved, covector=multipliers)
-    kinds = [kind for kind in (Kind.HESSIAN, Kind.PUSH) if kind in shape.kinds]
-    for kind in kinds:
-        if not np.isfinite((yield near._replace(kind=kind, vectors=np.ones((1, len(x)))))).all():
+    near = request_at(
+        shape, x + share * sizes * rng.normal(size=len(x)), rng.uniform(1, 2, shape.m)
+    )
+    for kind in (v for v in shape.kinds if v != Kind.PULL):
+        if not np.isfinite((yield kind, near).value).all():
             near = near._replace(x=x)  # it has left the domain
-    patterns: Patterns = {}
-    for kind in kinds:
-        search = (
-            pattern.of_symmetric(shape.n)
-            if kind == Kind.HESSIAN
-            else pattern.of_rectangular(shape.m, shape.n)
-        )
-        own = yield from _asked(near._replace(kind=kind), search)
-        matrix, _ = yield from _asked(near._replace(kind=kind), pattern.assembled(own, BATCH, x))
-        patterns[kind] = pattern.pruned(own, matrix)
-    return patterns
+    return (yield from structure.found_at(shape, near))
 
 
-def assembled(shape: Shape, patterns: Patterns, at: Request) -> Asking:
-    """The `Matrices` at the point of a request. Entries that are not finite count as 0."""
-    n, m, test, is_whole = shape.n, shape.m, _random_step(at.x), True
-    hessian, jacobian = _empty(n, n), _empty(m, n)
-    is_long = np.zeros(m, bool)
-    if own := patterns.get(Kind.HESSIAN):
-        asking = pattern.assembled(own, BATCH, test)
-        hessian, image = yield from _asked(at._replace(kind=Kind.HESSIAN), asking)
-        is_whole &= _agrees(hessian, test, image)
-    if own := patterns.get(Kind.PUSH):
-        asking = pattern.assembled(own, BATCH, test)
-        jacobian, image = yield from _asked(at._replace(kind=Kind.PUSH), asking)
-        if len(own.long):
-            jacobian += yield from _long_rows(shape, own.long, at)
-        is_long[own.long] = True
-        is_whole &= _agrees(jacobian, test, image)
-    return Matrices(hessian, jacobian, is_long, is_whole)
+def _assembled(own: Structure, at: Request, tests: dict[Kind, Any], is_exact: bool) -> Asking:
+    shape, is_whole = own.shape, True
+    hessian, jacobian = _empty(shape.n, shape.n), _empty(shape.m, shape.n)
+    is_long, least = np.zeros(shape.m, bool), shape.least_damping
+    slack = 0 if is_exact else _CLOSE_ENOUGH
+    if own.hessian:
+        matrix, steps, v, image = tests[Kind.HESSIAN]
+        share = max(structure.tolerance(shape, steps), slack)
+        if is_quick := own.hessian.substitutes and not is_exact and steps is None:
+            hessian = yield from own.hessian.quick.assembled(matrix)
+            # Substitution can lose small entries among large ones, which only this scaling shows.
+            roots = np.sqrt(np.abs(hessian.diagonal()))
+            scaled = structure.random_step(0 * v) / np.where(roots > 0, roots, roots.max() or 1)
+            is_quick = structure.agrees(hessian, scaled, (yield from matrix.image(scaled)), share)
+        if not is_quick:
+            hessian = yield from own.hessian.exact.assembled(matrix)
+            is_whole = structure.agrees(hessian, v, image, share)
+        if steps is not None:
+            inverse = scipy.sparse.diags_array(np.where(steps == 0, 0, 1 / steps))
+            hessian, least = inverse @ hessian @ inverse, shape.eps**0.5
+    if own.jacobian:
+        jacobian, is_long = (yield from own.jacobian.assembled(shape, at)), own.jacobian.is_long
+        share = max(structure.tolerance(shape), slack)
+        *_, v, image = tests[Kind.PUSH]
+        is_whole &= structure.agrees(jacobian, v, image, share)
+    return Matrices(hessian, jacobian, is_long, is_whole, least)
 
 
-def _long_rows(shape: Shape, long: np.ndarray, at: Request) -> Asking:
-    if Kind.PULL not in shape.kinds:
-        raise NotSparse
-    rows, columns, values = [], [], []
-    for i in long:
-        row = (yield at._replace(kind=Kind.PULL, covector=np.arange(shape.m) == i))[0, : shape.n]
-        columns.append(np.flatnonzero((row != 0) & np.isfinite(row)))
-        rows.append(np.full(len(columns[-1]), i))
-        values.append(row[columns[-1]])
-    data, *entries = map(np.concatenate, (values, rows, columns))
-    return scipy.sparse.csr_array((data, entries), (shape.m, shape.n))
-
-
-@functools.lru_cache(2 * _KEPT_PATTERNS)
+@functools.lru_cache(8)
 def _empty(m: int, n: int) -> Any:
     return scipy.sparse.csr_array((m, n))
-
-
-def _random_step(x: np.ndarray) -> np.ndarray:
-    sizes = np.abs(x) + (np.abs(x).mean() or 1)
-    return sizes * np.random.default_rng(1).normal(size=len(x))
-
-
-def _agrees(matrix: Any, v: np.ndarray, image: np.ndarray) -> bool:
-    terms = abs(matrix) @ np.abs(v)
-    return not (np.abs(image - matrix @ v) > _MISSED * terms + _ROUNDING * terms.max()).any()
-
-
-def _asked(at: Request, asking: pattern.Asking) -> Asking:
-    """Requests like this one for the vectors of `asking`, with at most a batch in each."""
-    images: Any = None
-    while True:
-        try:
-            vectors = asking.send(images)
-        except StopIteration as end:
-            return end.value
-        parts = []
-        for first in range(0, len(vectors), BATCH):
-            own = vectors[first : first + BATCH]
-            parts.append((yield at._replace(vectors=own))[: len(own)])
-        images = np.concatenate(parts)

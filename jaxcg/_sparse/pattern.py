@@ -1,165 +1,132 @@
-"""Where a matrix is not 0, and its values, from its products with vectors alone.
+"""Where a matrix may not be 0, from its products with vectors alone.
 
-The functions that need products are generators. They yield vectors, as the rows of an array, and
-are sent the products. So the caller decides where those are computed.
+Each search gives a few entries too many. Those show as zeros once the matrix is assembled.
 """
 
-from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-# The search starts from so many blocks of columns, and splits each that a row meets into so many.
+from jaxcg._sparse.operators import Operator
+from jaxcg._sparse.requests import Asking, NotSparse
+
+# A symmetric matrix is first judged by so many of its columns.
+_SAMPLES = 7
+# They suggest a stencil if together they have at most so many times the diagonals of the longest.
+_OF_A_STENCIL = 1.5
+# The search starts from at least so many blocks of columns, and splits each that a row meets.
 _FIRST_BLOCKS, _SPLIT = 16, 4
 # A test mixes the blocks into this many groups for each that a long row meets, within the limits.
-_GROUPS_PER_BLOCK, _FEWEST_GROUPS, _MOST_GROUPS = 5, 16, 512
+_GROUPS_PER_BLOCK, _FEWEST_GROUPS, _MOST_GROUPS = 4, 16, 512
 # Single columns are tested at most so many times, or until a test clears under this share.
-_MOST_TESTS, _CLEARED = 4, 0.005
+_MOST_TESTS, _CLEARED = 4, 0.05
 # A row is long if it has more entries than this, and than so many times the median row.
 _LONG, _TIMES_MEDIAN = 64, 4
-# A matrix is dense if its long rows number this share of the unknowns, or if it takes so many
-# products.
-_DENSE, _MOST_PRODUCTS = 0.5, 5000
-
-Asking = Generator[np.ndarray, np.ndarray, Any]
-
-
-class NotSparse(Exception):
-    """The matrix, or its factor, has too many entries."""
+# A matrix is dense if a usual row, or the number of long rows, reaches this share of the unknowns.
+_DENSE = 0.5
+# Each entry of a usual row costs a product or two for each matrix, and each long row costs one.
+_LONGEST_USUAL_ROW, MOST_PRODUCTS = 512, 5000
 
 
-class Pattern(NamedTuple):
-    """The entries of the short rows, and the products that show them."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    colours: np.ndarray  # of each entry, in rising order: the number of the product that shows it
-    seeds: tuple[np.ndarray, np.ndarray]  # the colours and the columns of the ones in those vectors
-    long: np.ndarray  # the rows that are left out
-    form: Any  # a CSR matrix with the entries
-    gather: Any  # the linear map from what the products show to its data
+def of_entries(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    """The pattern with these entries, in canonical CSR form."""
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-def of_symmetric(n: int) -> Asking:
-    """That of a matrix of this size. Long rows come from their columns, and are searched again."""
-    layers: list[tuple[np.ndarray, ...]] = []
-    left, rng = np.arange(n), np.random.default_rng(0)
-    while len(left):
-        longest = _LONG * _SPLIT ** len(layers)
-        rows, columns, left = yield from _short_rows(n, left, left, longest, rng)
-        layers.append((rows, columns, np.where(np.isin(columns, left), 1, 0.5)))
-    return _coloured(layers, left, (n, n), is_symmetric=True)
+def rows_of(matrix: Any) -> np.ndarray:
+    """That of each entry of a matrix in CSR form."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def of_rectangular(m: int, n: int) -> Asking:
-    """That of a matrix of this shape. Each long row takes a product with the transpose."""
-    rng = np.random.default_rng(0)
-    rows, columns, long = yield from _short_rows(n, np.arange(m), np.arange(n), _LONG, rng)
-    return _coloured([(rows, columns, np.ones(len(rows)))], long, (m, n), is_symmetric=False)
+def are_long(lengths: np.ndarray, longest: int = _LONG) -> np.ndarray:
+    """Whether rows of these lengths are."""
+    return lengths > max(longest, _TIMES_MEDIAN * np.median(lengths))
 
 
-def assembled(pattern: Pattern, batch: int, test: np.ndarray) -> Asking:
-    """The short rows of the matrix, and its product with a `test` vector, a `batch` at a time."""
-    rows, _, colours, seeds, _, form, gather = pattern
-    values, count = np.zeros(len(rows)), colours[-1] + 1 if len(rows) else 0
-    for first in range(0, count + 1, batch):
-        vectors, ends = np.zeros((min(batch, count + 1 - first), len(test))), (first, first + batch)
-        ones, part = (slice(*np.searchsorted(v, ends)) for v in (seeds[0], colours))
-        vectors[seeds[0][ones] - first, seeds[1][ones]] = 1
-        vectors[count - first :] = test
-        images = yield vectors
-        values[part] = images[colours[part] - first, rows[part]]
-    data = gather @ np.where(np.isfinite(values), values, 0)
-    matrix = scipy.sparse.csr_array((data, form.indices, form.indptr), form.shape)
-    return matrix, images[-1, : form.shape[0]]
+def sampled(matrix: Operator, size: int) -> Asking:
+    """For a few columns of a symmetric matrix, the diagonals that they meet.
 
-
-def pruned(pattern: Pattern, matrix: Any) -> Pattern:
-    """Without the entries that are 0 in this matrix. Some pass each test by chance."""
-    form = matrix.copy()
-    form.eliminate_zeros()
-    return pattern._replace(form=form, gather=pattern.gather[matrix.data != 0])
-
-
-def _coloured(
-    layers: list[Any], long: np.ndarray, shape: tuple[int, int], is_symmetric: bool
-) -> Pattern:
-    """A layer is `(rows, columns, shares)`. An entry's share goes to its mirror image too."""
-    parts, first = [], 0
-    for rows, columns, shares in layers:
-        parts.append((rows, columns, shares, first + _colours(rows, columns, shape)[columns]))
-        first = int(parts[-1][-1].max(initial=first - 1)) + 1
-    if first + len(long) > _MOST_PRODUCTS:
+    An entry stands for a block of this `size`. A matrix that is plainly dense is refused here.
+    """
+    n, rng = matrix.shape[0], np.random.default_rng(0)
+    columns, groups = rng.choice(n, min(n, _SAMPLES), replace=False), np.full(n, -1)
+    groups[columns] = np.arange(len(columns))
+    hits = yield from matrix.hits(groups, rng)
+    usual = np.median(hits.sum(1))
+    if usual > max(_LONG, _DENSE * n) or usual * size > _LONGEST_USUAL_ROW:
         raise NotSparse
-    order = np.argsort(np.concatenate([part[-1] for part in parts]), kind="stable")
-    rows, columns, shares, colours = (np.concatenate(v)[order] for v in zip(*parts, strict=True))
-    seeds = np.divmod(np.unique(colours * shape[1] + columns), shape[1])
-    keys = [rows * shape[1] + columns, columns * shape[1] + rows][: 1 + is_symmetric]
-    entries, places = np.unique(np.concatenate(keys), return_inverse=True)
-    sources = np.tile(shares, len(keys)), (places, np.tile(np.arange(len(rows)), len(keys)))
-    form = scipy.sparse.csr_array((np.ones(len(entries)), np.divmod(entries, shape[1])), shape)
-    gather = scipy.sparse.csr_array(sources, (len(entries), len(rows)))
-    return Pattern(rows, columns, colours, seeds, long, form, gather)
+    return [np.flatnonzero(hit) - j for hit, j in zip(hits, columns, strict=True)]
 
 
-def _short_rows(n: int, among: np.ndarray, unknowns: np.ndarray, longest: int, rng: Any) -> Asking:
-    """The entries `among` some rows and `unknowns`, by group testing; and the long rows, apart."""
-    k, width, groups = len(unknowns), 1, _FIRST_BLOCKS
-    while width * _FIRST_BLOCKS < k:
+def of_stencil(n: int, samples: list[np.ndarray]) -> Any:
+    """The whole diagonals that the samples meet, as a guess; None if they do not agree."""
+    offsets = np.unique(np.concatenate([*samples, *(-v for v in samples), [0]]))
+    if len(offsets) > _OF_A_STENCIL * max(1, *map(len, samples)):
+        return None
+    ones = np.ones((len(offsets), n), bool)
+    return scipy.sparse.dia_array((ones, offsets), (n, n)).tocsr()
+
+
+def of_symmetric(matrix: Operator, samples: list[np.ndarray]) -> Asking:
+    """By group testing. Long rows come from their columns, and from a search among them."""
+    n, rng = matrix.shape[0], np.random.default_rng(0)
+    found, left, longest = scipy.sparse.eye_array(n, dtype=bool), np.arange(n), _LONG
+    blocks = max(_FIRST_BLOCKS, 2 * int(np.median([*map(len, samples)])))
+    while len(left):
+        rows, columns, left = yield from _short_rows(matrix, (left, left), blocks, longest, rng, 1)
+        own, is_mirrored = of_entries(rows, columns, (n, n)), np.isin(columns, left)
+        across = of_entries(rows[is_mirrored], columns[is_mirrored], (n, n))
+        found, longest = found + own * own.T + across + across.T, _SPLIT * longest
+    return scipy.sparse.csr_array(found).sorted_indices()
+
+
+def of_rectangular(matrix: Operator) -> Asking:
+    """That of the short rows, by group testing; and the long rows."""
+    every, rng = tuple(map(np.arange, matrix.shape)), np.random.default_rng(0)
+    rows, columns, long = yield from _short_rows(
+        matrix, every, _FIRST_BLOCKS, _LONG, rng, _MOST_TESTS
+    )
+    return of_entries(rows, columns, matrix.shape), long
+
+
+def _short_rows(
+    matrix: Operator, part: Any, groups: int, longest: int, rng: Any, tests: int
+) -> Asking:
+    """The entries among a `part`, `(rows, columns)`; and its long rows, apart.
+
+    It begins with at most so many `groups` of neighbouring columns. Each level splits the blocks
+    that a row has met, and tests them in random groups. The last makes up to so many `tests`.
+    """
+    (among, unknowns), n, width = part, matrix.shape[1], 1
+    k, is_long, group_of = len(unknowns), np.zeros(len(among), bool), np.full(n, -1)
+    while width * groups < k:
         width *= _SPLIT
-    count, is_long = -(-k // width), np.zeros(len(among), bool)
-    rows, blocks = np.divmod(np.arange(len(among) * count), count)
+    count = -(-k // width)
+    group_of[unknowns] = np.arange(k) // width
+    rows, blocks = np.nonzero((yield from matrix.hits(group_of, rng))[:, among].T)
     while True:
-        count = -(-k // width)
-        for _ in range(_MOST_TESTS):
-            group = rng.permutation(count) % groups
-            is_hit = yield from _hits(n, unknowns, group[np.arange(k) // width], rng)
-            is_kept = is_hit[group[blocks], among[rows]]
-            rows, blocks = rows[is_kept], blocks[is_kept]
-            # A block that is kept by chance dies when it is split.
-            if width > 1 or groups >= count or np.sum(~is_kept) <= _CLEARED * len(is_kept):
-                break
         lengths = np.bincount(rows, minlength=len(among))
-        is_long |= lengths > max(longest, _TIMES_MEDIAN * np.median(lengths))
+        is_long |= are_long(lengths, longest)
         if k == n:  # among all the unknowns, a row that meets most is long whatever the others do
-            is_long |= lengths > max(longest, _DENSE * count)
-        if is_long.sum() > min(_DENSE * n, _MOST_PRODUCTS):
+            is_long |= lengths > max(min(_LONGEST_USUAL_ROW, _DENSE * count), longest)
+        if is_long.sum() > min(_DENSE * n, MOST_PRODUCTS):
             raise NotSparse
-        rows, blocks = rows[~is_long[rows]], blocks[~is_long[rows]]
+        if lengths[is_long].any():
+            rows, blocks = rows[~is_long[rows]], blocks[~is_long[rows]]
         if width == 1 or not len(rows):
             return among[rows], unknowns[blocks], among[is_long]
         wanted = _GROUPS_PER_BLOCK * np.quantile(lengths[~is_long], 0.9)
         groups, width = int(np.clip(wanted, _FEWEST_GROUPS, _MOST_GROUPS)), width // _SPLIT
-        rows, blocks = (
-            np.repeat(rows, _SPLIT),
-            (_SPLIT * blocks[:, None] + np.arange(_SPLIT)).ravel(),
-        )
-        rows, blocks = rows[blocks * width < k], blocks[blocks * width < k]
-
-
-def _hits(n: int, unknowns: np.ndarray, group: np.ndarray, rng: Any) -> Asking:
-    """For each group of columns, the rows that it meets. Random weights cannot cancel."""
-    weights, hits = rng.uniform(1, 2, len(unknowns)), []
-    for first in range(0, group.max() + 1, _FEWEST_GROUPS):
-        own = np.arange(first, min(first + _FEWEST_GROUPS, group.max() + 1))
-        vectors = np.zeros((len(own), n))
-        vectors[:, unknowns] = (group == own[:, None]) * weights
-        hits.append((yield vectors) != 0)
-    return np.concatenate(hits)
-
-
-def _colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Greedily, with the colours that each row has seen as the bits of an integer."""
-    by_column = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
-    seen, colours = [0] * shape[0], np.full(shape[1], -1)
-    indices, starts = by_column.indices.tolist(), by_column.indptr.tolist()
-    for j in np.flatnonzero(np.diff(by_column.indptr)).tolist():
-        own, taken = indices[starts[j] : starts[j + 1]], 0
-        for i in own:
-            taken |= seen[i]
-        lowest_free = ~taken & (taken + 1)
-        colours[j] = lowest_free.bit_length() - 1
-        for i in own:
-            seen[i] |= lowest_free
-    return colours
+        count, parts = -(-k // width), _SPLIT
+        # A block that is kept by chance dies when it is split.
+        for _ in range(tests if width == 1 and groups < count else 1):
+            group = np.arange(count) if groups >= count else rng.permutation(count) % groups
+            group_of[unknowns] = np.repeat(group, width)[:k]
+            is_hit = np.pad((yield from matrix.hits(group_of, rng)), ((0, 1), (0, 0)))
+            cells = np.r_[group, np.full(-count % parts, -1)].reshape(-1, parts) * is_hit.shape[1]
+            kept = np.flatnonzero(is_hit.ravel()[cells[blocks] + among[rows, None]])
+            cleared, (first, part) = 1 - len(kept) / (parts * len(rows)), np.divmod(kept, parts)
+            rows, blocks, parts = rows[first], parts * blocks[first] + part, 1
+            if cleared <= _CLEARED or not len(rows):
+                break

@@ -1,4 +1,4 @@
-"""What the host and the device say to each other. It needs neither SciPy nor qdldl."""
+"""What the host asks of the device. This module needs neither SciPy nor feral."""
 
 import enum
 from collections.abc import Generator
@@ -6,20 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# So many products are made at once.
-BATCH = 8
+# A request makes as many products as fill so many numbers, within these limits.
+_NUMBERS, _FEWEST_PRODUCTS, _MOST_PRODUCTS = 2**20, 8, 32
+# An eigenvalue that should be 0, as that of a free gauge, may be off by so many roundings.
+_ROUNDINGS = 16
 # Above so many unknowns, a result has standard errors but no covariance.
 MOST_WITH_COVARIANCE = 5000
 
+# It yields `(an operation's name, its input)`, and is sent the output. So its caller decides where
+# those are computed.
+Asking = Generator[tuple[str, Any], Any, Any]
 
-class Kind(enum.IntEnum):
+
+class Kind(enum.StrEnum):
     """Of a product."""
 
-    NONE = 0
-    HESSIAN = 1  # Hv for each of the vectors, for the Lagrangian whose multipliers are the covector
-    PUSH = 2  # Jv, for each
-    PULL = 3  # Jᵀu, for the covector
-    ROWS = 4  # no product, but the values of the constraints
+    HESSIAN = "hessian"  # Hv, for the Lagrangian whose multipliers are the covector
+    PUSH = "push"  # Jv
+    PULL = "pull"  # Jᵀu, for the covector
 
 
 class Shape(NamedTuple):
@@ -29,75 +33,74 @@ class Shape(NamedTuple):
     residuals: int
     rows: int  # of the constraints
     kinds: tuple[Kind, ...]  # that the device can make
+    nodes: tuple[tuple[int, int], ...]  # for each leaf: how many, and the unknowns in each
+    dtype: Any
 
     @property
     def m(self) -> int:
         """The rows of the Jacobian: first the residuals, and then the constraints."""
         return self.residuals + self.rows
 
+    @property
+    def batch(self) -> int:
+        """The most products in one request."""
+        return min(max(_NUMBERS // max(self.n, self.m), _FEWEST_PRODUCTS), _MOST_PRODUCTS)
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the products."""
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def least_damping(self) -> float:
+        """Of a unit diagonal. `JᵀJ` is formed in doubles, so the rounding of `J` enters squared."""
+        rounding = _ROUNDINGS * self.eps
+        if Kind.PUSH not in self.kinds:
+            return rounding
+        return max(rounding**2, _ROUNDINGS * float(np.finfo(float).eps))
+
 
 class Request(NamedTuple):
-    """For products at `x`. Their images come back as rows, padded to one length."""
+    """For `count` products at `x`. Vector `k` has the `weights` where `groups` is `k`, else 0."""
 
-    kind: Any
     x: Any
-    vectors: Any
     covector: Any
-    of_f: Any = 1.0  # its weight in the Lagrangian
-
-    def padded(self, shape: Shape) -> "Request":
-        """With the shapes that the device takes."""
-        vectors = np.zeros((BATCH, shape.n))
-        vectors[: len(self.vectors)] = self.vectors
-        return self._replace(vectors=vectors)
+    of_f: Any  # its weight in the Lagrangian
+    groups: Any
+    weights: Any
+    count: Any
 
 
-# It yields requests, and is sent their images. So its caller decides where those are computed.
-Asking = Generator[Request, np.ndarray, Any]
+class Images(NamedTuple):
+    """The answer to a `Request`."""
+
+    products: Any  # as the first rows of a whole batch
+    value: Any  # of the function that has been differentiated
+    x: Any  # where: the point of the request, once it is within the bounds
 
 
-def nothing(shape: Shape) -> Request:
-    """The request that follows the last."""
-    return Request(Kind.NONE, np.zeros(shape.n), np.zeros((1, shape.n)), np.zeros(shape.m))
+def request_at(shape: Shape, x: Any, covector: Any = None, of_f: float = 1.0) -> Request:
+    """One for no products yet."""
+    covector = np.zeros(shape.m) if covector is None else covector
+    return Request(x, covector, of_f, np.zeros(shape.n, np.int32), np.zeros(shape.n), np.int32(0))
 
 
-class GivenRows(NamedTuple):
-    """The penalty of the constraints, as a function of their change, and its round's scales."""
-
-    lower: Any
-    upper: Any
-    c: Any
-    shifts: Any  # λ/ρ
-    weights: Any  # ρ
-    multipliers: Any  # for the Hessian
-    size: Any  # of each unknown
-    scale: Any  # of f; 0 before there are scales
-
-
-class Given(NamedTuple):
-    """All that a model is made from. So a stored state can have it made again."""
+class Search(NamedTuple):
+    """Where a structure was found. That is enough to find it again."""
 
     x: Any
-    slope: Any  # the gradient
-    low: Any  # with `high`: the limits of a step
-    high: Any
-    sides: Any  # a guess at those of the `Step`
-    damping: Any
-    noise: Any
-    of_f: Any
-    rows: GivenRows | None
+    tries: Any  # how many of the moves it took: 0 before any search, and one more if none served
 
 
-class Step(NamedTuple):
-    """Towards the minimum of a model. With constraints, the path is `x + αd + α²·bend`."""
+class Solution(NamedTuple):
+    """A minimum, for its errors or its derivatives."""
 
-    damping: Any
-    d: Any
-    share: Any  # of the whole way, that d goes
-    sides: Any  # for each unknown and each row: −1 on its lower limit, 1 on its upper one, or 0
-    is_lost: Any  # whether rounding may hide a way down
-    bend: Any = None
-    change: Any = None  # of the linearised constraints, over the whole way
+    x: Any
+    is_free: Any
+    multipliers: Any
+    is_active: Any
+    search: Search
+    is_wanted: Any
 
 
 class Inverse(NamedTuple):
@@ -113,3 +116,11 @@ class Inverse(NamedTuple):
 def columns_of_inverse(n: int) -> int:
     """How many `directions` it has: none for too many unknowns."""
     return n if n <= MOST_WITH_COVARIANCE else 0
+
+
+class NotSparse(Exception):
+    """The matrix is dense; or else its factor is too large, with so many `entries`."""
+
+    def __init__(self, entries: float = 0.0) -> None:
+        super().__init__(entries)
+        self.entries = entries

@@ -1,5 +1,8 @@
-"""Solving with the second derivatives at a solution, under its sparse factor."""
+"""On the device: solving with the second derivatives at a solution, under its sparse factor."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,44 +12,49 @@ from jaxcg._base.vectors import Tree
 from jaxcg._derivatives import krylov
 from jaxcg._space.charts import free_entries
 from jaxcg._space.space import Space
-from jaxcg._sqp import calls
+from jaxcg._sparse.exchange import Job, Operation, exchange
 from jaxcg._sparse.products import Products
+from jaxcg._sparse.requests import Search, Solution
+from jaxcg._tracing.traced import Traced, record
 
 
-def free_or_all(space: Space, x: Tree, g: Tree) -> Array:
-    """Which entries of the flat vector no bound holds."""
-    free = free_entries(space, x, g)
-    return jnp.ones(vectors.dimension(x), bool) if free is None else free
+class AtSolution(NamedTuple):
+    """What the derivatives at the minimum `x` come from. `g` is that of the Lagrangian."""
+
+    products: Products
+    space: Space
+    x: Tree
+    g: Tree
+    search: Search | None  # of the run's structure, if that is known
+    rows: tuple[Array, Array] | None = None  # the multipliers, and which rows are active
+
+    def for_host(self, is_wanted: Array) -> Solution:
+        """In flat vectors."""
+        x, free = Flattener(self.x).flatten(self.x), free_entries(self.space, self.x, self.g)
+        is_free = jnp.ones(len(x), bool) if free is None else free
+        rows = self.rows or (x[:0], is_free[:0])
+        return Solution(x, is_free, *rows, self.search or Search(x, jnp.int32(0)), is_wanted)
 
 
-def solve(
-    products: Products,
-    space: Space,
-    point: tuple[Tree, Tree],
-    rows: tuple[Array, Array] | None,
-    matrix: krylov.Operator,
-    b: Tree,
-    wanted: Array,
-) -> tuple[Tree, Array]:
-    """`matrix⁻¹b` at the `point`, which is `(x, g)`, and whether it was found.
+def solve(at: AtSolution, matrix: krylov.Operator, b: Tree, wanted: Array) -> tuple[Tree, Array]:
+    """`matrix⁻¹b`, and whether it was found.
 
-    The matrix is the Hessian, with 1 for an unknown that a bound holds. With `rows`, which are
-    `(multipliers, which are active)`, it is the KKT matrix, with −1 for an inactive row.
+    The matrix is the Hessian, with 1 for an unknown that a bound holds. With rows it is the KKT
+    matrix, with −1 for an inactive one.
     """
-    (x, g), layout = point, Flattener(point[0])
-    flat, is_free = layout.flatten(x), free_or_all(space, x, g)
-    handle = calls.opened(products.shape, (products, flat, b, wanted))
-    arguments = (flat, is_free, rows, products.least_damping)
-    is_sparse, _ = calls.served(
-        handle, wanted, "factor_solution", arguments, products.within(space, x), flat[0]
-    )
-    handle = calls.after(handle, is_sparse)
+    layout, n = Flattener(at.x), vectors.dimension(at.x)
 
-    def inverse(v: Tree) -> Tree:
-        own = (layout.flatten(v), None) if rows is None else (layout.flatten(v[0]), v[1])
-        z, y = calls.asked(handle, "solve_at_solution", own, *own)
-        return layout.restore(z) if rows is None else (layout.restore(z), y)
+    def joined(v: Tree) -> Array:
+        return jnp.concatenate([layout.flatten(v[0]), v[1]]) if at.rows else layout.flatten(v)
 
-    method = krylov.preconditioned if rows is None else krylov.refined
-    solution, solved = method(matrix, inverse, b, wanted & is_sparse)
-    return solution, calls.closed(handle, solved.astype(jnp.int32)) > 0
+    def split(v: Array) -> Tree:
+        return (layout.restore(v[:n]), v[n:]) if at.rows else layout.restore(v)
+
+    times = record(lambda _, inputs: joined(matrix(split(*inputs))), [], [flat := joined(b)])
+    like: Any = jax.ShapeDtypeStruct(flat.shape, flat.dtype), jax.ShapeDtypeStruct((), bool)
+    operations = at.products.operations(at.space) | {
+        "times": Operation(Traced.__call__, times, like[0])
+    }
+    job = Job("jaxcg._sparse.kkt.solved", at.products.shape, like)
+    (solution, is_solved), _ = exchange(job, (at.for_host(wanted), flat), operations)
+    return split(solution), is_solved

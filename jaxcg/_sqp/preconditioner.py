@@ -21,9 +21,10 @@ from jaxcg._preconditioner.preconditioner import Arrival, Learned, NewtonLike, t
 from jaxcg._space.box import Box
 from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
-from jaxcg._sqp import calls
+from jaxcg._sparse.exchange import Job, exchange
 from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Given, GivenRows, Step
+from jaxcg._sqp import calls
+from jaxcg._sqp.records import Given, GivenRows, Step
 
 # After a step of more than the first share of the full one, the damping falls by the second factor.
 # After one of less than the third share, it grows by the last, from at least √ε.
@@ -42,7 +43,7 @@ class Factored(NamedTuple):
 
     given: Given
     step: Step
-    pattern: Array  # its key on the host; 0 before there is one, and −1 if there is none
+    pattern: Array  # 1 if there is one, 0 before that, and −1 if there is none
     number: Array  # of the model; 0 before there is one
     settled: Array
     bend: Array | None  # of the present line, which may have begun at an earlier best point
@@ -50,7 +51,7 @@ class Factored(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sparse(NewtonLike):
+class WithRows(NewtonLike):
     """It works between `opened` and `closed`. The last four fields are the present round's."""
 
     products: Products
@@ -66,7 +67,7 @@ class Sparse(NewtonLike):
 
     def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
         shape, count = self.products.shape, jnp.zeros((), jnp.int32)
-        v, c, zero = (jnp.zeros(k, self.products.dtype) for k in (shape.n, shape.rows, ()))
+        v, c, zero = (jnp.zeros(k, self.products.shape.dtype) for k in (shape.n, shape.rows, ()))
         sides = jnp.zeros(shape.n + shape.m, jnp.int8)
         rows = GivenRows(c, c, c, c, c, c, v, zero) if shape.rows else None
         given = Given(v, v, v, v, sides, zero, zero, zero, rows)
@@ -74,7 +75,7 @@ class Sparse(NewtonLike):
         memory = Factored(given, step, count, count, count > 0, step.bend)
         return super().blank(x, with_diagonal)._replace(memory=memory)
 
-    def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "Sparse":
+    def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "WithRows":
         own = dataclasses.replace(self, handle=calls.opened(self.products.shape, inputs))
         renewed = own._renewed(space, x, learned.memory, learned.memory.number > 0)
         return dataclasses.replace(own, handle=calls.after(own.handle, renewed.pattern))
@@ -84,7 +85,7 @@ class Sparse(NewtonLike):
         is_closed = calls.closed(self.handle, state.nfev) >= 0
         return optax.tree.where(is_closed, state, optax.tree.zeros_like(state))
 
-    def for_round(self, penalty: Any, size: Tree, scale: Array, may_end: Array) -> "Sparse":
+    def for_round(self, penalty: Any, size: Tree, scale: Array, may_end: Array) -> "WithRows":
         return dataclasses.replace(
             self, penalty=penalty, size=size, scale=scale, may_settle=may_end
         )
@@ -175,16 +176,15 @@ class Sparse(NewtonLike):
             sides = sides.at[-len(c) :].set(jnp.sign(penalty.estimate(c)))
             damping = jnp.where(is_new, _FIRST_DAMPING, damping)
         sides = jnp.where(is_new, sides.astype(jnp.int8), old.step.sides)
-        damping = jnp.maximum(damping, self.products.least_damping)
+        damping = jnp.maximum(damping, self.products.shape.least_damping)
         return Given(flat, slope, low, high, sides, damping, arrival.noise, of_f, rows)
 
     def _renewed(self, space: Space, x: Tree, wanted: Factored, is_due: Array) -> Factored:
-        products, least = self.products.within(space, x), self.products.least_damping
-        arguments = (wanted.given, least, wanted.pattern, wanted.number)
-        is_sparse, (key, step) = calls.served(
-            self.handle, is_due, "renew", arguments, products, (wanted.pattern, wanted.step)
-        )
-        pattern = jnp.where(is_sparse, key, jnp.where(is_due, -1, wanted.pattern))
+        like = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), (is_due, wanted.step))
+        job = Job("jaxcg._sqp.workspace.renewed", self.products.shape, like)
+        arguments = (self.handle, is_due, wanted.given, wanted.number, wanted.step)
+        (is_sparse, step), _ = exchange(job, arguments, self.products.operations(space))
+        pattern = jnp.where(is_sparse, 1, jnp.where(is_due, -1, wanted.pattern))
         return wanted._replace(pattern=pattern, step=step)
 
     def _asked(self, learned: Learned, method: str, like: Any, *arguments: Any) -> Any:
@@ -196,7 +196,7 @@ class Sparse(NewtonLike):
 class OnHost(NamedTuple):
     """The Jacobian of the constraints at the best point, as a `scales.Jacobian`."""
 
-    preconditioner: Sparse
+    preconditioner: WithRows
     learned: Learned
     is_sparse: bool = True
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxcg._sparse import factor
 from jaxcg._sparse.matrices import Matrices
+from jaxcg._sparse.requests import Asking, Kind, Request
 from jaxcg._sqp.quadratic import Indefinite, Minimum, Quadratic
-from jaxcg._sparse.requests import Asking, Given, GivenRows, Kind, Request, Step
+from jaxcg._sqp.records import Given, GivenRows, Step
 
 # With constraints, a step is cut short at the first number times the unknowns' sizes. Beyond the
 # second, not even its direction is of use, and the damping grows.
@@ -24,7 +25,7 @@ _CLEARLY = 100
 class Model:
     """The rows are the residuals and then the constraints. Those that may bind are a border."""
 
-    def __init__(self, local: Matrices, given: Given) -> None:
+    def __init__(self, local: Matrices, given: Given, room: factor.System | None) -> None:
         self.local, self.given, rows = local, given, given.rows
         m = local.jacobian.shape[0]
         self.first_row = first = m - (0 if rows is None else len(rows.weights))
@@ -35,7 +36,7 @@ class Model:
         is_equality = self.limits[0] == self.limits[1]
         self.limits[:, is_equality] = 0  # their gradient is part of the slope
         self.is_border = (local.is_long | ~is_equality) & (self.weights > 0)
-        self.system = local.system(self.weights, self.is_border)
+        self.system = local.system(self.weights, self.is_border, room=room)
 
     def step(self, at: Request, least_damping: float) -> Asking:
         """The `Step`. The system is left factored for the rows and bounds that it holds."""
@@ -84,8 +85,8 @@ class Model:
         aim, gain, transposed = rows.c + (jacobian @ d)[first:], -given.slope @ d, jacobian.T
         bend, best, least, miss = 0 * d, 0 * d, np.inf, 0 * weights
         for _ in range(_MOST_CORRECTIONS):
-            image = yield at._replace(kind=Kind.ROWS, x=given.x + d + bend)
-            miss[first:] = image[0, : len(aim)] - aim
+            image = yield Kind.PUSH, at._replace(x=given.x + d + bend)
+            miss[first:] = image.value[first:] - aim
             cost = weights @ miss**2 / 2
             if not cost < _CONVERGING * least:
                 break

@@ -62,6 +62,22 @@ def bound(function: Callable[..., Any], fixed: Any, like: Any) -> tuple[Callable
         return lambda v: program([*constants, v]), program.eval_shape([*constants, like])
 
 
+def with_constants(function: Callable[..., Any], fixed: Any) -> Callable[[Any], Any]:
+    """`inputs -> function(fixed, inputs)` for many calls, with `fixed` put on the device once."""
+    programs, leaves = _programs_for(fixed), jax.tree.leaves(fixed)
+    constants = [v if isinstance(v, jax.Array | jax.Ref) else jax.device_put(v) for v in leaves]
+    outer = jax.tree.structure(fixed)
+
+    def call(inputs: Any) -> Any:
+        rest, inner = jax.tree.flatten(inputs)
+        with jax.disable_jit(False):
+            return programs(function, jax.tree_util.treedef_tuple((outer, inner)))(
+                [*constants, *rest]
+            )
+
+    return call
+
+
 def bound_traced(function: Callable[..., Any], fixed: Any, like: Any) -> Callable[..., Any]:
     """`bound`, for a function that needs the derivative rules of the traces in `fixed`.
 

@@ -38,11 +38,20 @@ def _axes(like: Array) -> Array:
     return shards.vary(jnp.eye(len(like), dtype=like.dtype), shards.varying(like))
 
 
-def push_forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
-    """`v -> Jv` at `x`."""
+def linearised(
+    function: Callable[[Any], Any], x: Any, is_symmetric: bool = False
+) -> tuple[Any, Any]:
+    """The value at `x`, and `v -> Jv` as a pytree."""
     if not needs_reverse(jax.make_jaxpr(function)(x)):
-        return jax.linearize(function, x)[1]
+        return jax.linearize(function, x)
     value, pull_back = jax.vjp(function, x)
+    if is_symmetric:
+        return value, jax.tree_util.Partial(lambda pull_back, v: pull_back(v)[0], pull_back)
     # It is linear, so its own pull-back is the Jacobian.
     pushed = jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, value))[1]
-    return lambda v: pushed((v,))[0]
+    return value, jax.tree_util.Partial(lambda pushed, v: pushed((v,))[0], pushed)
+
+
+def push_forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
+    """`v -> Jv` at `x`."""
+    return linearised(function, x)[1]

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcg._base import doubles, xla
@@ -107,6 +108,16 @@ def _copied(data: Any) -> Any:
 def jaxprs_in(tree: Any) -> list[Any]:
     """Their traces."""
     return [code.jaxpr for code in codes_in(tree)]
+
+
+def with_checks(wrap: Callable[..., Any], function: Callable[..., Any], users: Any) -> Any:
+    """`wrap(function)`, where that hides the `users` functions from `checkify`."""
+    equations = (e for jaxpr in jaxprs_in(users) for e in xla.equations(jaxpr))
+    if not any(e.primitive.name == "check" and not e.params["debug"] for e in equations):
+        return wrap(function)
+    error, output = wrap(checkify.checkify(function))
+    checkify.check_error(error)
+    return output
 
 
 def record(function: Callable[..., Any], data: list[Any], inputs: list[Any]) -> Traced:

@@ -146,6 +146,25 @@ def check_fits_inside_shard_map(mesh):
     np.testing.assert_allclose(found[:, 2:, 1], 1 / np.sqrt(40 * t.var()), rtol=1e-5)
 
 
+def check_sparse_inside_shard_map(mesh):
+    y, split = np.sin(np.arange(1.0, 5)[:, None] * np.linspace(0, 1, 50)), PartitionSpec("devices")
+    inverse = np.linalg.inv(np.eye(50) + np.diff(np.eye(50)) @ np.diff(np.eye(50)).T)
+
+    def solve(y, **options):
+        def f(x):
+            return jnp.sum((x - y) ** 2) + jnp.sum(jnp.diff(jax.nn.relu(x + 9)) ** 2)
+
+        return jaxcg.solve(f, np.zeros(50), preconditioner="sparse", **options)
+
+    def own(y):
+        result, slope = solve(y[0], covariance=True), jax.grad(lambda y: solve(y).x[0])(y[0])
+        return jnp.stack([result.x, 2 * result.stderr**2, slope])[None]
+
+    each = jax.jit(jax.shard_map(own, mesh=mesh, in_specs=split, out_specs=split))
+    truth = np.broadcast_arrays(y @ inverse, np.diag(inverse), inverse[0])
+    np.testing.assert_allclose(each(spread(y, mesh)), np.stack(truth, 1), atol=1e-6)
+
+
 def check_doubles_with_x64_off(mesh):
     with jax.enable_x64(False):
         check_one_solve(mesh, 48, "auto")
@@ -153,6 +172,7 @@ def check_doubles_with_x64_off(mesh):
         check_batches(mesh)
         check_inside_shard_map(mesh)
         check_fits_inside_shard_map(mesh)
+        check_sparse_inside_shard_map(mesh)
         check_multistart(mesh)
         check_constraints(mesh)
 
@@ -253,6 +273,7 @@ def main(axis_type, process=None, port=None):
             check_frames_and_callbacks(mesh)
             check_inside_shard_map(mesh)
             check_fits_inside_shard_map(mesh)
+            check_sparse_inside_shard_map(mesh)
             check_multistart(mesh)
             check_doubles_with_x64_off(mesh)
     print("checked")

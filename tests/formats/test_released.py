@@ -154,7 +154,9 @@ def assert_opens_and_goes_on(run, x0, stored, notes, plain, close):
     state = jaxcg.migrate(plain, run(x0, maxiter=0).state)
     kept = dict(jax.tree.leaves_with_path(state))
     for path, leaf in jax.tree.leaves_with_path(stored):
-        np.testing.assert_array_equal(kept[path], leaf)
+        # What a sparse factor has predicted is no part of a run: the next one predicts it again.
+        if path in kept or ".learned." not in jax.tree_util.keystr(path):
+            np.testing.assert_array_equal(kept[path], leaf)
     for start in (stored, state):
         assert run(start, maxiter=2).nfev == stored.nfev  # it is the same run, and no warm start
         result = run(start)

@@ -9,7 +9,7 @@ from jaxcg._sparse.factor import System
 from jaxcg._sqp.quadratic import Quadratic
 
 # Infinity stands for a bound that is held. A run silences this too.
-pytestmark = pytest.mark.filterwarnings("ignore:divide by zero")
+pytestmark = pytest.mark.filterwarnings("ignore:divide by zero", "ignore:invalid value")
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -12,7 +12,7 @@ from problems import sparse_jobs
 from scipy import optimize
 
 import jaxcg
-from jaxcg._sqp import workspace
+from jaxcg._sparse import matrices, structure
 from jaxcg.manifolds import Sphere
 
 N, R = 600, np.random.default_rng
@@ -40,7 +40,6 @@ def test_new_indices_a_warm_start_and_two_threads():
     with futures.ThreadPoolExecutor(2) as pool:
         for result in pool.map(lambda _: solve(np.zeros(N)), range(4)):
             np.testing.assert_array_equal(result.x, first.x)
-    assert not workspace.opened
 
 
 @pytest.mark.sweep
@@ -51,6 +50,9 @@ def test_stored_state_resumes_exactly():
     whole = solve(np.zeros(N), f=f)
     for most in range(1, int(whole.nfev), 2):
         stored = pickle.dumps(solve(np.zeros(N), f=f, maxfev=most).state)
+        if most % 4 == 1:  # as in another process
+            matrices._left.clear()
+            structure._kept.clear()
         resumed = solve(pickle.loads(stored), f=f)
         chex.assert_trees_all_equal((resumed.x, resumed.nfev), (whole.x, whole.nfev))
 
@@ -80,9 +82,9 @@ def test_fit_of_a_tree_with_bounds_and_a_fixed_entry():
 @pytest.mark.sweep
 def test_slow_default_run_turns_to_it_and_a_dense_one_goes_on():
     result = solve(np.zeros(N), preconditioner=None)
-    assert result.success and result.metric == "sparse" and result.nfev < 1100
+    assert result.success and result.metric == "sparse" and result.nfev < 300
     np.testing.assert_allclose(result.x, smoothed(Y), atol=1e-6)
-    resumed = solve(solve(np.zeros(N), preconditioner=None, maxfev=1000).state, preconditioner=None)
+    resumed = solve(solve(np.zeros(N), preconditioner=None, maxfev=250).state, preconditioner=None)
     np.testing.assert_array_equal(resumed.x, result.x)
 
     def dense(x, y, order):
@@ -112,7 +114,6 @@ def test_what_it_does_not_work_with(options):
 def test_derivative_uses_the_factor():
     slope = jax.jit(jax.grad(lambda y: solve(np.zeros(N), y, bounds=(-9, None)).x[100]))(Y)
     np.testing.assert_allclose(slope, smoothed(np.eye(N)[100]), atol=1e-8)
-    assert not workspace.opened
 
 
 @pytest.mark.sweep
@@ -121,7 +122,6 @@ def test_multistart_with_data_for_each_start():
     runs = jaxcg.multistart(smooth, 0 * ys, args=(ys, ORDER), in_axes=(0, None), **options).all
     np.testing.assert_allclose(runs.x, [smoothed(Y), smoothed(Y**2)], atol=1e-6)
     np.testing.assert_allclose(runs.stderr[1, 9] ** 2, smoothed(np.eye(N)[9])[9] / 2, rtol=1e-5)
-    assert not workspace.opened
 
 
 @pytest.mark.sweep

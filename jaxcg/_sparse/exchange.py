@@ -1,0 +1,151 @@
+"""Running a job of the host's, which asks the device for operations.
+
+A plain call runs it from Python. Under a transformation it is one `lax.while_loop` of callbacks.
+The job begins and ends inside that loop, and nothing of it leaves. So the loop is a pure function
+of its inputs, which XLA may merge with another, hoist or drop.
+"""
+
+import dataclasses
+import functools
+import itertools
+import pkgutil
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._base import shards, words
+from jaxcg._base.checks import is_plain_call
+from jaxcg._sparse.requests import Asking
+from jaxcg._tracing import cache, traced
+
+_INT = jax.ShapeDtypeStruct((), np.int32)
+_BEGIN, _END = "begin", "end"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """`function(fixed, asked, *slots) -> answer`, for what is asked `like` this.
+
+    Slots are values that stay on the device. If it `writes` one, it returns `(that, answer)`.
+    """
+
+    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    fixed: Any
+    like: Any = dataclasses.field(metadata={"static": True})
+    reads: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    writes: str | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def applied(self, function: Callable[..., Any], asked: Any, slots: Any) -> tuple[Any, Any]:
+        """The slots after it, and its answer."""
+        output = function((asked, *(slots[name] for name in self.reads)))
+        return (slots | {self.writes: output[0]}, output[1]) if self.writes else (slots, output)
+
+
+class Job(NamedTuple):
+    """A function `(settings, arguments) -> Asking`, which returns arrays `like` this.
+
+    It goes by its full name, since importing SciPy takes long and most programs do without.
+    """
+
+    name: str
+    settings: Any
+    like: Any = None
+
+    def begun(self, arguments: Any) -> Asking:
+        """With these arguments."""
+        return pkgutil.resolve_name(self.name)(self.settings, arguments)
+
+
+def exchange(
+    job: Job, arguments: Any, operations: dict[str, Operation], slots: dict[str, Any] | None = None
+) -> tuple[Any, dict[str, Any]]:
+    """The job's outcome, and the slots after it. The host gets doubles, and Python's scalars."""
+    inputs = arguments, {str(name): v for name, v in operations.items()}, slots or {}
+    if cache.is_staging() or not is_plain_call(inputs):
+        return cache.call_compiled(_for_each_member, cache.Static(job), *inputs)
+    return _from_python(job, *inputs)
+
+
+def _from_python(job: Job, arguments: Any, operations: dict[str, Operation], slots: Any) -> Any:
+    asking, answer = job.begun(words.for_host(arguments)), None
+
+    @functools.cache
+    def program(name: str) -> Callable[..., Any]:
+        own = operations[name]
+        return cache.with_constants(_called, (cache.Static(own.function), own.fixed))
+
+    while True:
+        name, asked = _resumed(asking, answer)
+        if name == _END:
+            return words.typed(asked, job.like), slots
+        own = operations[name]
+        slots, answer = own.applied(program(name), words.typed(asked, own.like), slots)
+        answer = words.for_host(answer)
+
+
+def _called(fixed: tuple[cache.Static, Any], inputs: Any) -> Any:
+    return fixed[0].value(fixed[1], *inputs)
+
+
+def _resumed(asking: Asking, answer: Any) -> tuple[str, Any]:
+    try:
+        with np.errstate(all="ignore"):
+            return asking.send(answer)
+    except StopIteration as end:
+        return _END, end.value
+
+
+def _for_each_member(job: cache.Static, *inputs: Any) -> Any:
+    """Under `vmap`, every member would run every branch."""
+
+    def in_turn(function: Callable[..., Any]) -> Any:
+        return jax.custom_batching.sequential_vmap(function)(*inputs)
+
+    return traced.with_checks(in_turn, functools.partial(_in_loop, job.value), inputs)
+
+
+def _in_loop(job: Job, arguments: Any, operations: dict[str, Operation], slots: Any) -> Any:
+    names, axes = [_END, _BEGIN, *operations], shards.varying((arguments, operations, slots))
+    pkgutil.resolve_name(job.name)  # XLA's threads should not be the first to import it
+    numbers = itertools.count(1)
+    waiting: dict[int, Any] = {}  # by its number: a job, and what it has asked for
+
+    def resume(number: int, answer: Any) -> tuple[int, int]:
+        asking = waiting.pop(number)[0] if number else job.begun(answer)
+        name, asked = _resumed(asking, answer if number else None)
+        waiting[number := next(numbers)] = asking, asked
+        return names.index(name), number
+
+    def tell(number: Array, answer: Any) -> Any:
+        return words.callback(resume, (_INT, _INT), number, answer)
+
+    def begin(number: Array, outcome: Any, slots: Any) -> Any:
+        return *tell(number, arguments), outcome, slots
+
+    def end(number: Array, _: Any, slots: Any) -> Any:
+        stop, outcome = words.callback(lambda k: (-1, waiting.pop(k)[1]), (_INT, job.like), number)
+        return stop, number, outcome, slots
+
+    def operate(own: Operation, number: Array, outcome: Any, slots: Any) -> Any:
+        asked = words.callback(lambda k: waiting[k][1], own.like, number)
+        function = functools.partial(_called, (cache.Static(own.function), own.fixed))
+        slots, answer = own.applied(function, shards.vary(asked, axes), slots)
+        return *tell(number, answer), outcome, slots
+
+    def varying(branch: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *carry: shards.vary(branch(*carry), axes)
+
+    ways: list[Any] = [end, begin, *(functools.partial(operate, v) for v in operations.values())]
+    zeros = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), job.like)
+    first = shards.vary((jnp.int32(names.index(_BEGIN)), jnp.int32(0), zeros, slots), axes)
+    last = lax.while_loop(
+        lambda now: now[0] >= 0,
+        lambda now: lax.switch(now[0], [*map(varying, ways)], *now[1:]),
+        first,
+    )
+    return last[2:]

@@ -1,0 +1,115 @@
+"""feral's multifrontal `LDLᵀ`, with the pivots of Bunch and Kaufman.
+
+Its objects may be used, and freed, only on the thread that has made them. JAX calls back on any
+thread, so they live on one of their own.
+"""
+
+import atexit
+import functools
+import queue
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any
+
+import feral
+import numpy as np
+import scipy.sparse
+
+# Approximate minimum fill. Nested dissection takes five times as long, and gains little here.
+_ORDERING = "amf"
+# A factor is refused if a solve has this backward error. No entry of a matrix is far above 1.
+_MOST_RESIDUAL = 1e-6
+
+_jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+_solvers: dict[object, Any] = {}
+_lock = threading.Lock()
+
+
+def column_counts(lower: Any) -> np.ndarray:
+    """Those of the factor of this lower triangle, in CSC form. It does not make that factor."""
+    return _on_thread(lambda: feral.analyze(_matrix(lower), ordering=_ORDERING).col_counts)
+
+
+class Supernodal:
+    """The factor of matrices that all have the entries of this `lower` triangle, in CSC form.
+
+    Only one that `pivots` is stable for any matrix, and only one that does not has right `factors`.
+    """
+
+    def __init__(self, lower: Any, pivots: bool) -> None:
+        self.lower, self.pivots, self.key = lower, pivots, object()
+        weakref.finalize(self, _jobs.put, (futures.Future(), _free, (self.key,)))
+
+    def factor(self, values: np.ndarray, negatives: int) -> bool:
+        """Whether it has so many negative eigenvalues, and all others positive."""
+        return _on_thread(_factor, self.key, self.lower, self.pivots, values, negatives)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """`A⁻¹b`."""
+        key = self.key
+        return _on_thread(lambda: _solvers[key].solve(b))
+
+    def factors(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """`L` below its diagonal, the diagonal of `D`, and the order."""
+        return _on_thread(_factors, self.key)
+
+
+def _matrix(lower: Any, values: np.ndarray | None = None) -> Any:
+    starts, rows = (v.astype(np.int64) for v in (lower.indptr, lower.indices))
+    return feral.CscMatrix(
+        lower.shape[0], starts, rows, 1.0 * lower.data if values is None else values
+    )
+
+
+def _factor(key: object, lower: Any, pivots: bool, values: np.ndarray, negatives: int) -> bool:
+    if key not in _solvers:
+        _solvers[key] = feral.Solver(
+            scaling="none", ordering=_ORDERING, fma=True, sqd_mode=not pivots
+        )
+    matrix = _matrix(lower, values)
+    try:
+        status, inertia = _solvers[key].factor(matrix)
+    except feral.FeralError:
+        return False
+    if status != feral.FactorStatus.SUCCESS or (inertia.n_neg, inertia.n_zero) != (negatives, 0):
+        return False
+    b = matrix.symv(np.cos(np.arange(matrix.n)))
+    x = _solvers[key].solve(b)
+    return np.abs(matrix.symv(x) - b).max() < _MOST_RESIDUAL * max(1, np.abs(x).max())
+
+
+def _free(key: object) -> None:
+    _solvers.pop(key, None)
+
+
+def _factors(key: object) -> tuple[Any, np.ndarray, np.ndarray]:
+    own = _solvers[key].factors()
+    lower = scipy.sparse.csc_array(own.l_csc()[::-1], (own.n, own.n))
+    return scipy.sparse.tril(lower, -1, "csc"), own.d_blocks()[0], own.perm
+
+
+def _on_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _lock:
+        _start()
+    _jobs.put((future := futures.Future[Any](), function, arguments))
+    return future.result()
+
+
+@functools.cache
+def _start() -> None:
+    thread = threading.Thread(target=_serve, name="jaxcg-factor", daemon=True)
+    thread.start()
+    atexit.register(thread.join)
+    atexit.register(_jobs.put, None)  # which runs first
+
+
+def _serve() -> None:
+    while (job := _jobs.get()) is not None:
+        try:
+            job[0].set_result(job[1](*job[2]))
+        except BaseException as error:  # Rust's panics too
+            job[0].set_exception(error)
+        del job
+    _solvers.clear()
