@@ -14,8 +14,6 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
-from jaxcg._sparse import pattern
-
 
 class Flat(NamedTuple):
     """A job as a function of its free entries."""
@@ -135,17 +133,11 @@ def optax_lbfgs(own, _):
 
 
 def trf(own, options):
-    """It is given the pattern, as jaxcg's search finds it."""
-    shape = len(own.residuals(own.x0)), len(own.x0)
-    near = own.x0 + 1e-3 * np.random.default_rng(0).normal(size=shape[1])
-    push, images = jax.jit(jax.vmap(jax.linearize(own.residuals, near)[1])), None
-    search = pattern.of_rectangular(*shape)
-    try:
-        while True:
-            images = np.asarray(push(search.send(images)))
-    except StopIteration as end:
-        entries = end.value[:2]
-    sparsity = scipy.sparse.csr_array((np.ones(len(entries[0])), entries), shape)
+    """It is given the pattern."""
+    near = own.x0 + 1e-3 * np.random.default_rng(0).normal(size=len(own.x0))
+    push, n = jax.jit(jax.vmap(jax.linearize(own.residuals, near)[1])), len(near)
+    blocks = (np.asarray(push(np.eye(min(200, n - k), n, k))) != 0 for k in range(0, n, 200))
+    sparsity = scipy.sparse.vstack([*map(scipy.sparse.csr_array, blocks)]).T
     return lambda watch: optimize.least_squares(
         lambda x: np.asarray(own.residuals(x)),
         own.x0,

@@ -34,8 +34,17 @@ def run(job, way="sparse", **options):
     return jax.block_until_ready(getattr(jaxcg, kind)(f, x0, method, **own, **options))
 
 
+def forget():
+    """The structures and the factor that earlier runs have left."""
+    from jaxcg._sparse import matrices, structure  # an earlier release may run this module too
+
+    structure._kept.clear()
+    matrices._left.clear()
+
+
 def timed(call):
     output = call()
+    forget()
     began = time.perf_counter()
     call()
     return output, time.perf_counter() - began
@@ -51,14 +60,15 @@ def ways(names, options):
     counts = {way: [] for way in options.ways}
     for name in names:
         job = JOBS[name]()
-        results = {way: run(job, way) for way in options.ways}
+        runs = {way: timed(functools.partial(run, job, way)) for way in options.ways}
+        results = {way: result for way, (result, _) in runs.items()}
         enough = target(job, min(float(v.fun) for v in results.values()))
         cells = []
         for way, result in results.items():
             is_solved = result.success and result.fun <= enough
             counts[way].append(int(result.nfev) if is_solved else BUDGET)
             ending = "" if is_solved else f" ({jaxcg.Status(int(result.status)).name})"
-            cells.append(f"{way} {result.nfev}{ending}")
+            cells.append(f"{way} {result.nfev}{ending} in {runs[way][1]:.2f} s")
         size = sum(v.size for v in jax.tree.leaves(result.x))
         print(f"{name:11}{size:8,}  {', '.join(cells)}", flush=True)
     for way, own in counts.items():
@@ -85,7 +95,7 @@ def float32(names, options):
         job = JOBS[name]()
         least = float(run(job).fun)
         with jax.enable_x64(False):
-            result = run(JOBS[name](), maxfev=1000)
+            result = run(JOBS[name](), maxfev=1000, dtype=np.float32)
         x = np.float64(jax.flatten_util.ravel_pytree(result.x)[0])
         value = float(sparse_peers.flat(job).value_and_grad(x)[0])
         place = "right" if value <= target(job, least, "float32") else "elsewhere"
