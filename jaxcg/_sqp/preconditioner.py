@@ -183,7 +183,8 @@ class WithRows(NewtonLike):
         like = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), (is_due, wanted.step))
         job = Job("jaxcg._sqp.workspace.renewed", self.products.shape, like)
         arguments = (self.handle, is_due, wanted.given, wanted.number, wanted.step)
-        (is_sparse, step), _ = exchange(job, arguments, self.products.operations(space))
+        straight = Box(space.lower, space.upper) if isinstance(space, Box) else Space()
+        (is_sparse, step), _ = exchange(job, arguments, self.products.operations(straight))
         pattern = jnp.where(is_sparse, 1, jnp.where(is_due, -1, wanted.pattern))
         return wanted._replace(pattern=pattern, step=step)
 
