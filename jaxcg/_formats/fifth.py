@@ -30,7 +30,9 @@ def with_factor(leaves: Leaves, like: Leaves) -> Leaves:
     damping = ("learned", "memory", "factor", "damping")
     if damping not in like or (old := ("learned", "memory", "step", "damping")) not in leaves:
         return leaves
-    blank = {k: np.zeros(v.shape, v.dtype) for k, v in like.items() if k[0] == "learned"}
+    kept = {k: v for k, v in leaves.items() if k[0] != "learned" and (k in like or k[0] != "line")}
+    # The default method now has a formula of its own under the factor.
+    new = {k: v for k, v in like.items() if k[0] == "learned" or (k[0] == "line" and k not in kept)}
+    blank = {k: np.zeros(v.shape, v.dtype) for k, v in new.items()}
     tried = (*damping[:-1], "tried")
-    blank[tried] = np.finfo(like[tried].dtype).max
-    return {k: v for k, v in leaves.items() if k[0] != "learned"} | blank | {damping: leaves[old]}
+    return kept | blank | {damping: leaves[old], tried: np.finfo(like[tried].dtype).max}

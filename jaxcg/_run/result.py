@@ -203,7 +203,7 @@ class Result:
     def _too_large(self) -> str | None:
         """The message of a run whose sparse factor has been refused for its size."""
         memory: Any = getattr(getattr(self.state, "learned", None), "memory", None)
-        if int(self.status) != Status.NOT_SPARSE or not hasattr(memory, "factor"):
+        if int(self.status) != Status.NOT_SPARSE or not hasattr(memory, "due"):
             return None
         entries = float(memory.factor.refused)
         return TOO_LARGE.format(entries=entries, size=8e-9 * entries) if entries else None

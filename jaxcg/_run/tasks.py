@@ -154,13 +154,13 @@ def learned_in(start: Tree | State) -> Any:
 def has_factor(start: Tree | State) -> bool:
     """Whether it is a state of a run under a sparse factor, of any format."""
     memory = getattr(learned_in(start), "memory", None)
-    return hasattr(memory, "factor") or hasattr(memory, "pattern")
+    return hasattr(memory, "due") or hasattr(memory, "pattern")
 
 
 def search_of(state: State | None) -> Any:
     """Where such a run has found its structure, if that is known."""
     memory: Any = getattr(learned_in(state), "memory", None)
-    return memory.factor.search if hasattr(memory, "factor") else None
+    return memory.factor.search if hasattr(memory, "due") else None
 
 
 def without_derivatives(tree: Any) -> Any:
