@@ -5,6 +5,7 @@ several times as fast, unless the members share data that a batch reads only onc
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,6 +21,9 @@ T = TypeVar("T")
 
 # A shared matrix of more entries leaves a core's cache. Then batching gains more than lanes lose.
 _WORTH_SHARING = 2**16
+# A loop over members is one kernel only while its arrays hold about a megabyte. Otherwise each
+# member costs some microseconds more. Its outputs are guessed at the second count of numbers.
+_NUMBERS_IN_A_CHUNK, _OUTPUTS, _FEWEST_IN_A_CHUNK = 2**16, 64, 32
 _PRODUCTS = ("dot_general", "conv_general_dilated", "triangular_solve")
 
 
@@ -69,7 +73,7 @@ def call(
         axes = [0 if i in own else None for i in range(len(arrays))]
 
         def in_turn() -> T:
-            return lax.map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own)
+            return _map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own, size)
 
         if multiplies and _has_large(shared):
             result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)
@@ -80,6 +84,22 @@ def call(
 
     shown(output := single(arrays))
     return output
+
+
+def _map(function: Callable[[Any], T], rows: Any, size: int) -> T:
+    """`lax.map`, in chunks that XLA can make a single kernel of."""
+    if jax.export.is_symbolic_dim(size) or size <= _FEWEST_IN_A_CHUNK:
+        return lax.map(function, rows)
+    numbers = _OUTPUTS + sum(v.size for v in jax.tree.leaves(rows)) / size
+    chunks = math.ceil(size * numbers / _NUMBERS_IN_A_CHUNK)
+    if chunks == 1 or size < _FEWEST_IN_A_CHUNK * chunks:
+        return lax.map(function, rows)
+    members = np.arange(chunks * math.ceil(size / chunks), dtype=np.int32).clip(max=size - 1)
+    outputs = lax.map(
+        lambda own: lax.map(function, jax.tree.map(lambda v: v[own], rows)),
+        members.reshape(chunks, -1),
+    )
+    return jax.tree.map(lambda v: v.reshape(len(members), *v.shape[2:])[:size], outputs)
 
 
 def suits_lanes(shared: list[Any], jaxprs: list[Any]) -> bool:

@@ -73,3 +73,12 @@ def test_batch_that_is_exported_for_an_accelerator_runs_side_by_side():
     solve = jax.jit(jax.vmap(lambda centre: jaxcg.solve(bowl, jnp.zeros(3), args=(centre,)).x))
     text = jax.export.export(solve, platforms=["cuda"])(np.zeros(17)).mlir_module()
     assert re.search(r"cosh.*tensor<17x3xf64>", text)
+
+
+def test_long_batch_keeps_its_order_in_chunks_that_do_not_divide_it():
+    centres = np.random.default_rng(0).normal(size=(2003, 2))
+
+    def solve(c):
+        return jaxcg.solve(lambda x: jnp.sum((x - c) ** 2), np.zeros(2), gtol=1e-9).x
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(centres), centres, atol=1e-9)
