@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcg._sparse.pattern import _colours
+from jaxcg._sparse import colouring, pattern
 
 # A row with more entries than this takes a product of its own. So many are made at once.
 LONG, BATCH = 100, 64
@@ -33,7 +33,8 @@ class Derivative:
         m, n = self.pattern.shape
         is_long = np.bincount(self.rows, minlength=m) > LONG
         self.is_short = ~is_long[self.rows]
-        self.colours = _colours(self.rows[self.is_short], self.columns[self.is_short], (m, n))
+        short = pattern.of_entries(self.rows[self.is_short], self.columns[self.is_short], (m, n))
+        self.colours = colouring.greedy(short, np.unique(short.indices))
         self.seeds = scipy.sparse.csr_array((np.ones(n), (self.colours + 1, np.arange(n))))
         self.long = scipy.sparse.eye_array(m, format="csr")[is_long]
         self.places = np.cumsum(is_long) - 1

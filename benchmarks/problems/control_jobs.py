@@ -159,5 +159,61 @@ def heating(k=40):
     return Job(parts, {"y": 0.0 * i, "u": 0.0 * inside}, bounds)
 
 
-_ALL = (chain, rocket, robot, catalyst, swing, path, monotone, convex, heating)
+def turn(n=120):
+    """A car's quickest way to a point beside it, from zeros."""
+    zeros = np.zeros(n + 1)
+
+    def parts(x, xp):
+        h, a = x["time"][0] / n, x["a"]
+        rows = [(x["x"][1:] - x["x"][:-1] - 2 * h * xp.sin(a[:-1]), 0, 0)]
+        rows += [(x["y"][1:] - x["y"][:-1] - 2 * h * xp.cos(a[:-1]), 0, 0)]
+        return x["time"][0], rows + [(0.8 * h + k * (a[1:] - a[:-1]), 0, INF) for k in (1, -1)]
+
+    bounds = {"x": ends(n, 0, 9), "y": ends(n, 0, 0), "a": ends(n, 0), "time": (0.2, 60)}
+    return Job(parts, dict.fromkeys("xya", zeros) | {"time": [2.0]}, bounds)
+
+
+def driving(n=30, first=(0, 0, 0, 0)):
+    """A step of predictive control: a car at this `first` state is to pass a disc."""
+
+    def parts(x, xp):
+        v, angle, steer = x["v"][:-1], x["angle"][:-1], x["steer"]
+        rates = {"x": v * xp.cos(angle), "y": v * xp.sin(angle), "v": x["push"]}
+        rates["angle"] = 2 * v * xp.sin(steer) / xp.cos(steer)
+        rows = [(x[k][1:] - x[k][:-1] - 0.1 * rate, 0, 0) for k, rate in rates.items()]
+        f = xp.sum(((x["x"] - 6) ** 2 + x["y"] ** 2 + 0.1 * x["v"] ** 2)[1:])
+        f += xp.sum(x["push"] ** 2 + steer**2) / 2
+        return f, [*rows, ((x["x"] - 3) ** 2 + (x["y"] - 0.2) ** 2, 1, INF)]
+
+    states = dict(zip(("x", "y", "angle", "v"), first, strict=True))
+    start = dict.fromkeys(states, np.zeros(n + 1)) | dict.fromkeys(("push", "steer"), np.zeros(n))
+    bounds = {k: ends(n, v) for k, v in states.items()} | {"push": (-2, 2), "steer": (-0.5, 0.5)}
+    return Job(parts, start, bounds)
+
+
+def links(n=1000):
+    """A hanging chain of rigid links, from a parabola."""
+    t = np.linspace(0, 1, n + 1)
+
+    def parts(x, xp):
+        squares = sum((v[1:] - v[:-1]) ** 2 for v in x.values())
+        return xp.sum(x["y"]) / n, [(squares * (n / 1.5) ** 2, 1, 1)]
+
+    return Job(parts, {"x": t, "y": 2 * t * (t - 1)}, {"x": ends(n, 0, 1), "y": ends(n, 0, 0)})
+
+
+_ALL = (
+    chain,
+    rocket,
+    robot,
+    catalyst,
+    swing,
+    path,
+    monotone,
+    convex,
+    heating,
+    turn,
+    driving,
+    links,
+)
 JOBS = {job.__name__: job for job in _ALL}

@@ -14,13 +14,15 @@ import statistics
 import time
 import types
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems.control_jobs import JOBS, swing
+from problems.control_jobs import JOBS, driving
 
 import jaxcg
+from runners.sparse import forget
 
 BUDGET = 3000
 
@@ -30,6 +32,8 @@ class Outcome(NamedTuple):
     success: bool
     evaluations: int
     seconds: float
+    steps: int = 0  # our factorisations, or IPOPT's iterations
+    found: dict | None = None  # for a warm start of IPOPT
 
 
 def units_of(job, drawn, seed=0):
@@ -76,27 +80,57 @@ def by_jaxcg(job, preconditioner="sparse"):
     def run(units):
         program, began = compiled(), time.perf_counter()
         result = jax.block_until_ready(program(units))
+        seconds = time.perf_counter() - began
         x = {k: np.asarray(v) * units[1][k] for k, v in result.x.items()}
-        return Outcome(x, bool(result.success), int(result.nfev), time.perf_counter() - began)
+        return Outcome(x, bool(result.success), int(result.nfev), seconds)
 
     return run
 
 
-def control_loop():
-    """The swing-up, solved again from its last state as the cart's goal drifts."""
-    job = swing(199)
-    parts, start, lower, upper = restated(job, units_of(job, 0), jnp)
-    rows = jaxcg.Constraint(lambda x: [v[0] for v in parts(x)[1]], equals=0)
+class PredictiveControl:
+    """The car of `driving`, whose plan is made again from each state that it reaches."""
 
-    def solve(x0, goal):
-        lower["place"][-1] = upper["place"][-1] = goal
-        options = {"bounds": (lower, upper), "constraints": rows, "preconditioner": "sparse"}
-        return jaxcg.solve(lambda x: parts(x)[0], x0, **options)
+    STATES = ("x", "y", "angle", "v")
 
-    warm = solve(start, 1.0)
-    for goal in (1.01, 1.02, 1.03):
-        warm, cold = solve(warm.state, goal), solve(start, goal)
-        print(f"warm {warm.nfev} evaluations, {warm.success}; cold {cold.nfev}, {cold.success}")
+    def __init__(self, **options):
+        job = driving()
+        parts, self.start, *bounds = restated(job, units_of(job, 0), jnp)
+        rows = [
+            jaxcg.Constraint(lambda x, k=k: parts(x)[1][k][0], lower=lower, upper=upper)
+            for k, (_, lower, upper) in enumerate(job.parts(self.start, np)[1])
+        ]
+
+        def solve(start, first):
+            box = tuple(
+                side
+                | {k: jnp.asarray(side[k]).at[0].set(first[i]) for i, k in enumerate(self.STATES)}
+                for side in bounds
+            )
+            own = {"bounds": box, "constraints": rows, "preconditioner": "sparse"}
+            return jaxcg.solve(lambda x: parts(x)[0], start, **own, **options)
+
+        self.solve = jax.jit(solve)
+
+    def next_state(self, plan):
+        return np.array([plan[k][1] for k in self.STATES])
+
+
+def control_loop(steps=20):
+    loop, times, peer = PredictiveControl(), [], None
+    result = loop.solve(loop.start, first := np.zeros(4))
+    loop.solve(result.state, first)
+    for _ in range(steps):
+        first, seconds = loop.next_state(result.x), []
+        for start in (loop.start, result.state):
+            began = time.perf_counter()
+            result = jax.block_until_ready(loop.solve(start, first))
+            seconds.append(time.perf_counter() - began)
+        job = driving(first=first)
+        peer = by_ipopt(job)(units_of(job, 0), peer)
+        assert result.success and peer.success
+        times.append([*seconds, peer.seconds])
+    cold, warm, ipopt = np.array(times)[1:].mean(0)
+    print(f"A warm step takes {warm / cold:.2f} of a cold one, and {warm / ipopt:.1f} of IPOPT's")
 
 
 def by_ipopt(job):
@@ -105,7 +139,7 @@ def by_ipopt(job):
     names = ("sqrt", "exp", "sin", "cos")
     xp = types.SimpleNamespace(sum=casadi.sum1, **{k: getattr(casadi, k) for k in names})
 
-    def run(units):
+    def run(units, earlier=None):
         parts, *trees = restated(job, units, xp)
         x = {k: casadi.SX.sym(k, len(v)) for k, v in trees[0].items()}
         f, rows = parts(x)
@@ -115,20 +149,35 @@ def by_ipopt(job):
             "g": casadi.vertcat(*(v[0] for v in rows)),
         }
         options = {"print_level": 0, "sb": "yes", "max_iter": 500, "bound_relax_factor": 0}
+        if earlier:
+            options |= {"warm_start_init_point": "yes", "mu_init": 1e-4}
         solver = casadi.nlpsol("ipopt", "ipopt", problem, {"print_time": False, "ipopt": options})
         inputs = dict(
             zip(("x0", "lbx", "ubx"), (np.hstack([*v.values()]) for v in trees), strict=True)
         )
         for name, side in (("lbg", 1), ("ubg", 2)):
             inputs[name] = np.hstack([np.full(v[0].numel(), v[side]) for v in rows])
+        inputs |= {f"{k}0": earlier.found[k] for k in ("x", "lam_x", "lam_g")} if earlier else {}
         began = time.perf_counter()
-        flat = np.ravel(solver(**inputs)["x"])
-        seconds, stats = time.perf_counter() - began, solver.stats()
+        own = solver(**inputs)
+        seconds, stats, flat = time.perf_counter() - began, solver.stats(), np.ravel(own["x"])
         pieces = np.split(flat, np.cumsum([v.numel() for v in x.values()])[:-1])
         found = {k: v * units[1][k] for k, v in zip(x, pieces, strict=True)}
-        return Outcome(found, stats["success"], stats["n_call_nlp_f"], seconds)
+        return Outcome(
+            found, stats["success"], stats["n_call_nlp_f"], seconds, stats["iter_count"], own
+        )
 
     return run
+
+
+def with_factorisations(run, units):
+    """The outcome of a run that finds its structure anew."""
+    from jaxcg._interior import kkt  # an earlier release may run this module too
+
+    forget()
+    kkt._left.clear()
+    with mock.patch.object(kkt.KKT, "factor", autospec=True, side_effect=kkt.KKT.factor) as factor:
+        return run(units)._replace(steps=factor.call_count)
 
 
 def value_if_feasible(job, outcome):
@@ -162,14 +211,18 @@ def main():
         values = {key: value_if_feasible(job, outcome) for key, outcome in runs.items()}
         lowest = min(values.values())
         print(f"{name}, {sum(map(len, job.start.values())):,} unknowns, f = {lowest:.9g}")
-        for (solver, drawn), (_, success, count, seconds) in runs.items():
+        for (solver, drawn), (_, success, count, seconds, *_) in runs.items():
             is_right = values[solver, drawn] <= lowest + 1e-5 * abs(lowest)
             ending = ("solved" if is_right else "success elsewhere") if success else "failed"
             setting = ("as posed", "in random units")[drawn]
             value = f"{values[solver, drawn]:.9g}"
             print(f"  {solver} {setting}: {ending}, {value}, {count} evaluations, {seconds:.2f} s")
-        ratios.append(runs["jaxcg", 0].seconds / runs["IPOPT", 0].seconds)
-    print(f"Our time over IPOPT's, as posed: {statistics.geometric_mean(ratios):.1f}")
+        theirs = runs["IPOPT", 0]
+        ours = with_factorisations(solvers["jaxcg"], units_of(job, 0))
+        ratios.append((theirs.seconds / ours.seconds, ours.steps / theirs.steps))
+        print("  speed {:.2f}; factorisations over its iterations {:.2f}".format(*ratios[-1]))
+    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    print("As posed: speed {:.2f}; factorisations over IPOPT's iterations {:.2f}".format(*means))
     return None
 
 

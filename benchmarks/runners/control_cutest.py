@@ -137,7 +137,8 @@ def report(rows):
         own = [row for row in rows if row["method"] == method]
         claims = [row for row in own if row["ending"] == "CONVERGED"]
         solved = {row["problem"] for row in claims if is_right(row)}
-        print(f"{method}: solved {len(solved)} of {len(own)}")
+        others = len(solved & {*NAMES[1::2]})
+        print(f"{method}: solved {len(solved)} of {len(own)}; {others} of the half not tuned on")
         print("  other successes:", *(v["problem"] for v in claims if v["problem"] not in solved))
 
 

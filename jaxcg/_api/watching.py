@@ -24,7 +24,7 @@ from jaxcg._run.apart import as_jax
 from jaxcg._run.launch import launch
 from jaxcg._run.precision import has_x64
 from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, without_derivatives
+from jaxcg._run.tasks import Task, descent_of, without_derivatives
 from jaxcg._tracing.cache import call_compiled
 
 _REDRAW_MS = 100
@@ -225,23 +225,20 @@ def _wants_stop(callback: Any, iterate: Iterate) -> bool:
     return np.shape(answer) == () and np.asarray(answer).dtype == bool and bool(answer)
 
 
-def _gauge(rules: Stopping, state: State | ConstrainedState) -> _Gauge:
-    descent, violation = (
-        (state.descent, state.violation) if isinstance(state, ConstrainedState) else (state, None)
-    )
-    first, dtype = descent.progress.first_gnorm, descent.gnorm.dtype
-    # The default rule has no tolerance on the gradient, but ends at about this one.
-    usual = vectors.epsilon(state.x) ** 0.6 * first
-    target = usual if rules.gtol is None else vectors.number(rules.gtol, dtype)
-    by_accuracy = jnp.log(first / descent.progress.record_gnorm) / jnp.log(first / target)
-    if isinstance(state, ConstrainedState):  # each round has a gradient of its own
-        by_accuracy = jnp.log(state.rounds.error) / np.log(vectors.epsilon(state.x)).astype(dtype)
-        by_accuracy = jnp.where(state.rounds.error > 0, by_accuracy, 0)
+def _gauge(rules: Stopping, state: Any) -> _Gauge:
+    gnorm, eps = descent_of(state).gnorm, vectors.epsilon(state.x)
+    dtype, violation = gnorm.dtype, getattr(state, "violation", None)
+    if violation is None:
+        # The default rule has no tolerance on the gradient, but ends at about this one.
+        first, record = state.progress.first_gnorm, state.progress.record_gnorm
+        target = eps**0.6 * first if rules.gtol is None else vectors.number(rules.gtol, dtype)
+        by_accuracy = jnp.log(first / record) / jnp.log(first / target)
+    else:  # each round, and each barrier, has a gradient of its own
+        error = state.rounds.error if isinstance(state, ConstrainedState) else violation
+        by_accuracy = jnp.where(error > 0, jnp.log(error) / float(np.log(eps)), 0)
     by_count = state.nit.astype(dtype) / jnp.asarray(rules.maxiter).astype(dtype)
     fraction = jnp.clip(jnp.nan_to_num(jnp.fmax(by_accuracy, by_count)), 0, 1)
-    return _Gauge(
-        fraction, state.nit, state.fun.astype(dtype), descent.gnorm, state.done, violation
-    )
+    return _Gauge(fraction, state.nit, state.fun.astype(dtype), gnorm, state.done, violation)
 
 
 def _now() -> int:

@@ -73,7 +73,9 @@ def call(
         axes = [0 if i in own else None for i in range(len(arrays))]
 
         def in_turn() -> T:
-            return _map(lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own, size)
+            return _map(
+                lambda row: single([row.get(i, v) for i, v in enumerate(arrays)]), own, size
+            )
 
         if multiplies and _has_large(shared):
             result = jax.vmap(in_lanes, (axes,), axis_size=size)(arrays)

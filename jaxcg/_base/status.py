@@ -96,6 +96,10 @@ LOST = (
     "infinite, as that of a logarithm whose scale is 0. If it should not be, try bounds, max_step "
     "or another start."
 )
+NO_MULTIPLIER = (
+    "A multiplier is NaN because none exists: at x the gradient of its row vanishes, or depends on "
+    "those of other rows. Write that row so that it crosses its limit, as c == 0 and not c**2 == 0."
+)
 ROUNDED = (
     "Rounding x to float32 has raised f from {:.7g} to {:.7g}. Centre the features, or turn on "
     "jax_enable_x64 to keep all of x."

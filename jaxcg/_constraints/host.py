@@ -40,14 +40,19 @@ class HostRows:
         return np.concatenate([*values.values()]), np.concatenate(jacobians).T
 
     def as_slsqp(self, multipliers: np.ndarray) -> np.ndarray:
-        """Those of `f − λ·c`: of all equalities, then of each one's lower and upper limits."""
+        """Those of `f − λ·c`: of all equalities, then of each one's lower and upper limits.
+
+        SciPy moves the limits of a constraint that also has equalities to the end.
+        """
         ends = np.cumsum([len(lower) for lower, _ in self.limits])[:-1]
-        equalities, others = [], []
+        equalities: list[np.ndarray] = []
+        others: tuple[list[np.ndarray], ...] = [], []
         for own, (lower, upper) in zip(np.split(-multipliers, ends), self.limits, strict=True):
             equalities.append(own[lower == upper])
             for sign, limit in ((1, lower), (-1, upper)):
-                others.append(np.maximum(sign * own, 0)[np.isfinite(limit) & (lower < upper)])
-        return np.concatenate(equalities + others)
+                active = np.maximum(sign * own, 0)[np.isfinite(limit) & (lower < upper)]
+                others[len(equalities[-1]) > 0].append(active)
+        return np.concatenate(equalities + others[0] + others[1])
 
     def _value(self, name: str, x: np.ndarray) -> np.ndarray:
         if hasattr(self.given[name], "A"):

@@ -36,8 +36,6 @@ def estimated(plan: Plan, penalty: Penalty, descent: State, tolerance: Array) ->
 def at_start(plan: Plan, rows: Rows, descent: State, scales: Steering, tolerance: Array) -> Array:
     """Those of the rows that are on their limits. So a run that starts at an answer stays there."""
     c = descent.aux.c
-    if plan.preconditioner.jacobian_of_rows(descent.learned) is not None:
-        return 0 * c  # its first step finds them, and a few steps of CG would not
     sides = jnp.where(c - rows.lower < rows.upper - c, -1, 1).astype(c.dtype)
     is_on = jnp.minimum(jnp.abs(c - rows.lower), jnp.abs(c - rows.upper)) <= tolerance
     return fitted(

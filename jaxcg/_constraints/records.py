@@ -10,6 +10,9 @@ from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.rows import Rows
 from jaxcg._descent.records import State
 
+# With fewer unknowns than this, a dense matrix serves, and no run turns to a sparse factor.
+FEWEST_FOR_SPARSE = 200
+
 
 class History(NamedTuple):
     """That of a plain run, where `gnorm` is the Lagrangian's, with the largest `violation`."""
@@ -49,6 +52,7 @@ class Rounds(NamedTuple):
     # These are None only as format 4 unpickles.
     softenings: Any = None  # how many times the penalties have been too stiff
     is_restoring: Any = None  # whether this round minimises the excess alone
+    x0: Tree = None  # of a large run, for the interior-point method to start from
 
     def penalty(self, rows: Rows) -> Penalty:
         """That of this round."""

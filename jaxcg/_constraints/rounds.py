@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._base import loops, vectors
+from jaxcg._base import loops, vectors, xla
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree, dot, largest
-from jaxcg._constraints import scales, schedule, verdict
+from jaxcg._constraints import schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty, Terms
-from jaxcg._constraints.records import ConstrainedState, History, Rounds, Visit
+from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState, History, Rounds, Visit
 from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import loop, resuming
 from jaxcg._descent import trials
@@ -51,6 +51,7 @@ def blank(plan: Plan, rows: Rows, x0: Tree, like: Point, history: int) -> Constr
         least=least,
         softenings=count,
         is_restoring=count > 0,
+        x0=None if xla.is_at_most(n, FEWEST_FOR_SPARSE - 1) else descent.x,
     )
     column = jnp.zeros(history, zero.dtype)
     table = (
@@ -119,7 +120,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     descent, rounds = state.descent, state.rounds
     gap = penalty.gap(descent.aux.c)
     left = descent.search.step * trials.slope_unit(descent.line)
-    if scales.jacobian_at(plan, descent) is None:  # a step of CG says little of all that is left
+    if descent.aux.jacobian is None:  # a step of CG says little of all that is left
         left = jnp.where(descent.nit > 1, left * descent.nit.astype(left.dtype), jnp.inf)
     share = _SOLVED_ENOUGH * _WHEN_STUCK ** rounds.stuck.astype(left.dtype)
     has_stepped = (descent.nit > 0) & (descent.search.trials == 0)
@@ -128,7 +129,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     holds = _holds(rounds, penalty, descent.aux.c)
     is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
     has_grown = schedule.has_grown(plan, rounds, descent)
-    is_outdated = has_stepped & (has_grown | schedule.crawls(plan, rounds, descent))
+    is_outdated = has_stepped & (has_grown | schedule.crawls(rounds, descent))
     has_run_away = schedule.has_run_away(rounds, penalty.excess(descent.aux.c)).any()
     return descent.done | (rounds.number == 0) | is_early | is_outdated | has_run_away
 

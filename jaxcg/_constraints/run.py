@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints import lagrangian, multipliers, rounds, scales
+from jaxcg._constraints import lagrangian, multipliers, rounds
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
 from jaxcg._convergence import resuming
@@ -72,6 +72,7 @@ class ConstrainedRun(Run):
             multipliers=jnp.where(has_failed, 0, old.multipliers),
             least=old.least._replace(violation=jnp.full_like(old.error, largest_float(old.error))),
             is_restoring=count > 0,
+            x0=None if old.x0 is None else state.descent.x,
             **dict.fromkeys(("number", "stuck", "retreats", "softenings"), count),
         )
         descent = rounds.restarted(self.plan, state.descent, has_failed)
@@ -79,8 +80,8 @@ class ConstrainedRun(Run):
             nit=count, nfev=count, status=descent.status, descent=descent, rounds=new
         )
 
-    def moved_to(self, state: ConstrainedState, x: Tree) -> ConstrainedState:
-        return state._replace(descent=state.descent._replace(x=x))
+    def restarted_at(self, state: ConstrainedState, x: Tree) -> ConstrainedState:
+        return self.warm_start(state._replace(descent=state.descent._replace(x=x)))
 
     def published(self, state: ConstrainedState, may_be_paused: bool = True) -> ConstrainedState:
         x, terms = state.descent.x, state.descent.aux
@@ -104,7 +105,7 @@ class ConstrainedRun(Run):
         mu = jnp.where(between, penalty.multipliers, penalty.estimate(c))
         if plan.stopping.gtol is None:  # a gtol was met under the plain estimate
             better = multipliers.estimated(plan, penalty, descent, _NOISIER * own.tolerance)
-            if scales.jacobian_at(plan, descent) is None:
+            if descent.aux.jacobian is None:
                 guess = (better, jnp.sign(better))
                 better = multipliers.fitted(plan, self.rows, descent, guess, (own.size, own.rows))
             mu = jnp.where(state.status == code(Status.CONVERGED), better, mu)

@@ -1,7 +1,7 @@
 """The scales of a constrained problem at a point: those of its unknowns, of `f` and of its rows."""
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,6 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 16
 _LAG = 10
 # A row has other terms if all of them are this many times an unknown's.
 _AMONG_OTHERS = 3
-# Along a chain of m rows the misses add up, and so do the slopes of f. So its penalties are firmer,
-# by this times m^1.5, up to the second power of 1/ε. Its steps follow the rows, and allow that.
-_FIRMNESS, _FIRMEST = 100, 0.45
-# There an unknown is sized at least this share of the move that changes its own part of f.
-_LEAST_IN_F = 0.03
 
 
 class Local(NamedTuple):
@@ -49,42 +44,23 @@ class Steering(NamedTuple):
     slope: Array  # by how much f changes as the unknowns move by their sizes
     rows: Array  # by how much each row does, with its excess
     extent: Array  # the largest unknown, in units of its earlier size
-    firmness: float = 1.0  # a factor on the penalties
 
 
-class Jacobian(Protocol):
+class Jacobian(NamedTuple):
     """What the scales need of one. Its vectors are flat."""
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether its rows are many and short, so that they form chains, as a trajectory's do."""
+    magnitudes: Array  # |Jᵀ|
 
     def sums(self, *moves: Array) -> tuple[Array, ...]:
         """The change of each row over the first move, and the sum of its terms over each other."""
-
-    def reach(self, totals: Array, floor: Array) -> Array:
-        """For each unknown, the least move above its `floor` that changes a row by its total."""
-
-
-class _Dense(NamedTuple):
-    magnitudes: Array  # |Jᵀ|
-    is_sparse: bool = False
-
-    def sums(self, *moves: Array) -> tuple[Array, ...]:
         total, *others = (xla.times_matrix(v, self.magnitudes) for v in moves)
         shares = moves[0][:, None] * self.magnitudes / usable(total, 1.0)[None]  # fit to be squared
         return total * jnp.sqrt(jnp.sum(shares**2, axis=0)), *others
 
     def reach(self, totals: Array, floor: Array) -> Array:
+        """For each unknown, the least move above its `floor` that changes a row by its total."""
         reach = totals[None] / self.magnitudes
         return jnp.min(jnp.where(reach > floor[:, None], reach, jnp.inf), axis=1)
-
-
-def jacobian_at(plan: Plan, descent: State) -> Jacobian | None:
-    """That at the best point; None if the run has only products."""
-    if (matrix := descent.aux.jacobian) is not None:
-        return _Dense(_finite(matrix))
-    return plan.preconditioner.jacobian_of_rows(descent.learned)
 
 
 def measured(
@@ -92,7 +68,8 @@ def measured(
 ) -> tuple[Local, Steering]:
     """Those at the best point. The unknowns have had `earlier` sizes, unless it `is_start`."""
     space, x, terms = plan.space, vectors.widen(descent.x), descent.aux
-    value, eps, jacobian = space.magnitude(x), vectors.epsilon(x), jacobian_at(plan, descent)
+    value, eps = space.magnitude(x), vectors.epsilon(x)
+    jacobian = None if terms.jacobian is None else Jacobian(_finite(terms.jacobian))
     excess = jnp.abs(terms.c - jnp.clip(terms.c, rows.lower, rows.upper))
     g = space.gradient(x, Point(x, terms.fun, terms.g, None), one_sided=True)
     g = entrywise(_finite, g)
@@ -110,13 +87,6 @@ def measured(
     most = vectors.combine((jnp.minimum(_LAG * extent, 1), earlier))
     first = entrywise(sizes.at_start, value, reach, _widths(space, x))
     size = optax.tree.where(is_start, first, entrywise(sizes.of, value, reach, most))
-    firmness = 1.0
-    if jacobian is not None and jacobian.is_sparse:
-        firmness = min(_FIRMNESS * len(excess) ** 1.5, eps**-_FIRMEST)
-        # Where a curve crosses 0, its neighbours are small too, and so is its reach among them.
-        share = of_f / vectors.count(x, of_f.dtype)
-        first = entrywise(_least_in_f, g, scalars=[share, jnp.maximum(vectors.largest(value), 1)])
-        size = entrywise(jnp.maximum, size, optax.tree.where(is_start, first, most))
     size = entrywise(
         lambda size, least, in_rows: jnp.where(
             jnp.isfinite(in_rows) | (size == 0), jnp.maximum(size, least), size
@@ -134,7 +104,7 @@ def measured(
         changes, row_terms, zero = jacobian.sums(*map(Flattener(x).flatten, (size, value, least)))
     changes = usable(changes + jnp.where(is_start, to_limit(rows, terms.c), excess), 1.0)
     local = Local(of_f, jnp.abs(terms.c) + excess + row_terms, zero)
-    return local, Steering(size, usable(slope + eps**0.5 * fun, 0.0), changes, extent, firmness)
+    return local, Steering(size, usable(slope + eps**0.5 * fun, 0.0), changes, extent)
 
 
 def _reach(g: Array, in_rows: Array, of_f: Array, floor: Array) -> Array:
@@ -144,11 +114,6 @@ def _reach(g: Array, in_rows: Array, of_f: Array, floor: Array) -> Array:
     return jnp.maximum(jnp.fmin(of_f / g, jnp.where(is_known, in_rows, 1)), least)
 
 
-def _least_in_f(g: Array, share: Array, most: Array) -> Array:
-    """A size below which an unknown in `f` would give its rows a penalty that rounding swamps."""
-    return jnp.where(g > 0, _LEAST_IN_F * jnp.fmin(share / g, most), 0)
-
-
 def _reach_in_rows(jacobian: Jacobian | None, excess: Array, x: Tree, value: Tree) -> Tree:
     """The least reach in any row that has other terms than the unknown's own, or else infinity."""
     if jacobian is None:
@@ -156,8 +121,6 @@ def _reach_in_rows(jacobian: Jacobian | None, excess: Array, x: Tree, value: Tre
     layout = Flattener(x)
     value = layout.flatten(value)
     reach = jacobian.reach(jacobian.sums(value, value)[1] + excess, _AMONG_OTHERS * value)
-    if jacobian.is_sparse:  # a rate changes a state little in one row, but by its size over many
-        reach = jnp.clip(vectors.largest(value), reach / len(excess), reach)
     # One that dwarfs every unknown comes from a derivative that happens to vanish.
     is_credible = sizes.NEGLIGIBLE * reach < jnp.maximum(vectors.largest(value), 1)
     return layout.restore(jnp.where(is_credible, reach, jnp.inf))

@@ -116,10 +116,10 @@ def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
 
     gap, is_later = jnp.abs(penalty.gap(terms.c)) / old.rows, old.number > 1
     is_met = (verdict.missed(penalty, terms.c, mu) <= _tolerance(last, old.stuck)).all()
-    enough = _ENOUGH_WITHOUT_JACOBIAN if scales.jacobian_at(plan, descent) is None else _GROWTH
+    enough = _ENOUGH_WITHOUT_JACOBIAN if terms.jacobian is None else _GROWTH
     is_slow = is_later & (enough * largest(gap) > old.error) & ~is_met
     is_stuck = (largest(gap) > _PROGRESS * old.error) & (steering.slope < _GIVES_WAY * old.slope)
-    return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(plan, old, descent))
+    return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(old, descent))
 
 
 def _believed(plan: Plan, descent: State) -> Array:
@@ -176,7 +176,7 @@ def update(old: Rounds, now: Measure, kind: Array) -> Rounds:
         Kind.RESTORING: _restoring(old, measured, now),
         Kind.OUT_OF_REACH: _retreated(old, restores=True)._replace(retreats=old.retreats),
         Kind.RUNAWAY: _retreated(old._replace(weights=_against_runaway(old, now)), restores=False),
-        Kind.RESCALED: _afresh(measured, now)._replace(multipliers=0 * old.multipliers),
+        Kind.RESCALED: _afresh(measured)._replace(multipliers=0 * old.multipliers),
         Kind.STIFF: _softened(measured, now),
         Kind.ORDINARY: _ordinary(old, measured, now),
     }
@@ -197,20 +197,20 @@ def has_grown(plan: Plan, rounds: Rounds, descent: State) -> Array:
     return largest(entrywise(jnp.divide, value, rounds.size)) > _OTHER_SCALE
 
 
-def crawls(plan: Plan, rounds: Rounds, descent: State) -> Array:
+def crawls(rounds: Rounds, descent: State) -> Array:
     """Whether the descent is as slow as one that a stiff penalty keeps to a curved row."""
-    if (jacobian := scales.jacobian_at(plan, descent)) is None:
+    if descent.aux.jacobian is None:
         return jnp.zeros((), bool)
-    # An exact Hessian has nothing to learn.
-    to_learn = _CRAWLING if jacobian.is_sparse else vectors.count(descent.x, jnp.int32)
     may_soften = (2 * rounds.softenings < _MOST_SOFTENINGS) & ~rounds.is_restoring
-    return (descent.nit - _CRAWLING > to_learn) & may_soften & ~descent.done
+    return (
+        (descent.nit - _CRAWLING > vectors.count(descent.x, jnp.int32)) & may_soften & ~descent.done
+    )
 
 
-def _natural(rounds: Rounds, now: Measure) -> Array:
+def _natural(rounds: Rounds) -> Array:
     """The penalties that suit these scales."""
     firmness = _NATURAL * _FIRMER ** rounds.retreats.astype(rounds.slope.dtype)
-    return now.last.steering.firmness * firmness * _per_square(rounds.slope, rounds.rows)
+    return firmness * _per_square(rounds.slope, rounds.rows)
 
 
 def _per_square(value: Array, sizes: Array) -> Array:
@@ -218,10 +218,10 @@ def _per_square(value: Array, sizes: Array) -> Array:
     return jnp.square(jnp.sqrt(value) / sizes)
 
 
-def _afresh(new: Rounds, now: Measure) -> Rounds:
+def _afresh(new: Rounds) -> Rounds:
     """With the penalties and the first model of its scales."""
     unit = largest(new.rows)  # of the squared excess, so that its weights stay in range
-    weights = jnp.where(new.is_restoring, _per_square(unit, new.rows), _natural(new, now))
+    weights = jnp.where(new.is_restoring, _per_square(unit, new.rows), _natural(new))
     scale = jnp.where(new.is_restoring, _DAMPING * unit, new.slope)
     return new._replace(
         weights=weights, scale=scale, number=0 * new.number + 1, stuck=0 * new.stuck
@@ -230,7 +230,7 @@ def _afresh(new: Rounds, now: Measure) -> Rounds:
 
 def _started(old: Rounds, measured: Rounds, now: Measure) -> Rounds:
     """A warm start keeps its model, and a retreat its penalties."""
-    new, extent = _afresh(measured, now), now.last.steering.extent
+    new, extent = _afresh(measured), now.last.steering.extent
     is_alike = (extent < _OTHER_SCALE) & (_OTHER_SCALE * extent > 1) & (old.scale > 0)
     is_alike &= _is_same_scale(old.scale, new.scale)
     least = jnp.where((old.retreats > 0) & ~old.is_restoring, old.weights, 0)
@@ -256,7 +256,7 @@ def _retreated(old: Rounds, restores: bool) -> Rounds:
 def _against_runaway(old: Rounds, now: Measure) -> Array:
     """Penalties that outweigh what `f` has gained for each size by which it has missed a row."""
     fallen = jnp.abs(old.first_value - now.last.fun.astype(old.slope.dtype))
-    needed = _natural(old._replace(slope=fallen / largest(now.gap)), now)
+    needed = _natural(old._replace(slope=fallen / largest(now.gap)))
     most = old.weights / float(jnp.finfo(fallen.dtype).eps) ** 2
     return jnp.maximum(_FIRMER * old.weights, jnp.fmin(needed, most))
 
@@ -264,27 +264,25 @@ def _against_runaway(old: Rounds, now: Measure) -> Array:
 def _restoring(old: Rounds, measured: Rounds, now: Measure) -> Rounds:
     """The excess is first minimised in the rows' own sizes, where no row can hide another.
 
-    Rows that conflict then get one weight, so that it is the least in the user's units too.
+    Then all get one weight, since only the least in the user's units proves anything.
     """
-    last = now.last
+    last, excess = now.last, now.last.penalty.excess(now.last.c)
     is_missed = now.gap > _AT_FAULT * largest(now.gap)
-    heaviest = largest(jnp.where(is_missed, old.weights, 0))
-    lightest = jnp.min(jnp.where(is_missed, old.weights, jnp.inf))
-    eps = float(jnp.finfo(heaviest.dtype).eps)
-    is_uneven = (lightest < heaviest) & (lightest > eps**0.5 * heaviest) & (old.stuck == 0)
+    is_uneven = jnp.min(old.weights) < largest(old.weights)
+    common = _per_square(largest(old.weights * excess * excess), largest(excess))
     even = measured._replace(
-        weights=jnp.where(is_missed & is_uneven, heaviest, old.weights),
+        weights=jnp.where(is_uneven, common, old.weights),
         stuck=old.stuck + is_uneven.astype(jnp.int32),
     )
     is_rescaled = last.has_grown | ~_is_same_scale(old.rows, measured.rows, is_missed)
-    again = _afresh(measured, now)._replace(number=measured.number, stuck=old.stuck + 1)
+    again = _afresh(measured)._replace(number=measured.number, stuck=old.stuck + 1)
     return optax.tree.where(is_rescaled & (old.stuck < _MOST_RETREATS), again, even)
 
 
 def _softened(new: Rounds, now: Measure) -> Rounds:
     """Multipliers from a descent that has not arrived would be worse than the old ones."""
     softer = jnp.minimum(new.weights / _FIRMER, verdict.stiffest(now.last) / _FIRMER)
-    weights = jnp.maximum(softer, jnp.minimum(_natural(new, now), new.weights))
+    weights = jnp.maximum(softer, jnp.minimum(_natural(new), new.weights))
     has_arrived = now.last.status == code(Status.CONVERGED)
     return new._replace(
         multipliers=jnp.where(has_arrived, now.last.multipliers, new.multipliers),
@@ -297,8 +295,8 @@ def _softened(new: Rounds, now: Measure) -> Rounds:
 
 def _ordinary(old: Rounds, new: Rounds, now: Measure) -> Rounds:
     """Rows that come too slowly get larger penalties. The others' follow their scales down."""
-    grows, natural = now.is_slow & (now.gap > _AT_FAULT * largest(now.gap)), _natural(new, now)
-    lowered = old.weights * jnp.fmin(_OTHER_SCALE * natural / _natural(old, now), 1)
+    grows, natural = now.is_slow & (now.gap > _AT_FAULT * largest(now.gap)), _natural(new)
+    lowered = old.weights * jnp.fmin(_OTHER_SCALE * natural / _natural(old), 1)
     return new._replace(
         multipliers=now.last.multipliers,
         weights=jnp.where(grows, jnp.maximum(_GROWTH * old.weights, natural), lowered),
@@ -309,7 +307,7 @@ def _ordinary(old: Rounds, new: Rounds, now: Measure) -> Rounds:
 def _failure(old: Rounds, new: Rounds, now: Measure, kind: Array) -> Array:
     """The status of a run that has proved nothing: `RUNNING`, unless it has nothing left to try."""
     status, limit = now.last.status, code(Status.PRECISION_LIMIT)
-    is_unusable, is_dense = (status == code(v) for v in (Status.NONFINITE_START, Status.NOT_SPARSE))
+    is_unusable = status == code(Status.NONFINITE_START)
     own = jnp.where(status == code(Status.LINE_SEARCH_FAILED), status, limit)
     has_failed = (status != RUNNING) & (status != code(Status.CONVERGED))
     is_spent = (new.retreats > _MOST_RETREATS) | (new.softenings > _MOST_SOFTENINGS)
@@ -317,7 +315,7 @@ def _failure(old: Rounds, new: Rounds, now: Measure, kind: Array) -> Array:
     is_spent |= _is(kind, Kind.RESTORING) & (new.stuck == old.stuck) & (status != RUNNING)
     is_spent |= is_unusable | (old.number >= _MOST_ROUNDS)
     ending = jnp.where(is_spent, own, np.int32(RUNNING))
-    return jnp.where((is_unusable & _is(kind, Kind.START)) | is_dense, status, ending)
+    return jnp.where(is_unusable & _is(kind, Kind.START), status, ending)
 
 
 def _tolerance(last: Last, stuck: Array) -> Array:

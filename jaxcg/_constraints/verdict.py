@@ -3,7 +3,7 @@
 Nothing that the run remembers loosens a test, so a run that starts from an answer accepts it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,9 +76,9 @@ def stiffest(last: Last) -> Array:
     return jnp.where(is_near & (most > 0), most, jnp.inf)
 
 
-def is_bottomless(fun: Array) -> Array:
+def is_bottomless(fun: Any, dtype: Any = None) -> Any:
     """Whether a value is below any that a bounded problem has."""
-    return fun < -(float(jnp.finfo(fun.dtype).eps) ** -_BOTTOMLESS)
+    return fun < -(float(jnp.finfo(dtype or fun.dtype).eps) ** -_BOTTOMLESS)
 
 
 def plunges(last: Last) -> Array:

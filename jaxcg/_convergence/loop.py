@@ -21,7 +21,6 @@ from jaxcg._descent.loop import descend, trial_step
 from jaxcg._descent.records import History, Plan, Progress, Stalls, State, Undefined
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._problem.objective import Point
-from jaxcg._space.bent import bent
 from jaxcg._space.box import Box, Inside
 from jaxcg._space.charts import box_of
 from jaxcg._wolfe import search as wolfe
@@ -64,12 +63,12 @@ def blank(plan: Plan, x0: Tree, like: Point, history: int = 0) -> State:
 
 def trial_point(plan: Plan, state: State) -> Tree:
     """The point of the next pass. `f` is evaluated there, or just inside the space."""
-    return _on_line(plan, state).space.retract(state.origin, state.line.d, trial_step(plan, state))
+    return plan.space.retract(state.origin, state.line.d, trial_step(plan, state))
 
 
 def one_pass(plan: Plan, state: State, x: Tree, evaluated: Point) -> State:
     """The state after the evaluation for the trial point `x`."""
-    plan, tol, no = _on_line(plan, state), tolerances.of(plan, state), jnp.zeros((), bool)
+    tol, no = tolerances.of(plan, state), jnp.zeros((), bool)
     state = state._replace(nfev=state.nfev + 1)
 
     def descending(carry: tuple[State, Ending]) -> tuple[State, Ending]:
@@ -89,14 +88,6 @@ def one_pass(plan: Plan, state: State, x: Tree, evaluated: Point) -> State:
         state = loops.when(begins, lambda now: _begin_check(plan, now, tol), state)
         afresh = ending.restarts & ~begins
     return loops.when(afresh, lambda now: restarts.restarted(plan, now), state)
-
-
-def _on_line(plan: Plan, state: State) -> Plan:
-    """The plan for the present line. That of a probe is straight."""
-    if (bend := plan.preconditioner.bend(state.learned, state.origin)) is None:
-        return plan
-    bend = optax.tree.where(is_checking(state), vectors.zeros_like(bend), bend)
-    return dataclasses.replace(plan, space=bent(plan.space, bend))
 
 
 def _begin_check(plan: Plan, state: State, tol: Tolerances) -> State:

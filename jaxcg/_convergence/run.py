@@ -147,9 +147,13 @@ class Run:
         """A new run from its point."""
         return resuming.warm_start(self.plan, state)
 
-    def moved_to(self, state: Any, x: Tree) -> Any:
-        """The state with another point, for a warm start from there."""
-        return state._replace(x=x)
+    def restarted_at(self, state: Any, x: Tree) -> Any:
+        """A warm start from another point."""
+        return self.warm_start(state._replace(x=x))
+
+    def gradient(self, state: Any) -> Tree:
+        """That of `f` at its point; with constraints, of the Lagrangian."""
+        return vectors.widen(self.descent(state).jac)
 
     def published(self, state: Any, may_be_paused: bool = True) -> Any:
         """The state with its public fields, and with a status if it has reached a limit."""

@@ -83,8 +83,7 @@ def next_line(
     The `step` is `(origin, x, gradient at x)`, where the origin is None if it is not known.
     """
     (origin, x, gradient), method, preconditioner = step, plan.method, plan.preconditioner
-    space = preconditioner.for_direction(learned, plan.space, x)
-    g = space.reduced(x, gradient)
+    g = (space := plan.space).reduced(x, gradient)
     line = space.transport(x, g, line._replace(age=line.age + 1))
 
     def secant(line: MethodState = line) -> Secant:

@@ -73,7 +73,6 @@ def after_pass(
     usable = jnp.isfinite(state.progress.first_value + trial.sensitivity) & trial.is_finite
     status = jnp.where(verdict.unbounded & ~at_origin, code(Status.UNBOUNDED), status)
     status = jnp.where(first & ~usable, code(Status.NONFINITE_START), status)
-    status = plan.preconditioner.status(state.learned, status)
     state = state._replace(status=status)
     running = status == RUNNING
     return state, Ending(restarts & running, stalled & running)

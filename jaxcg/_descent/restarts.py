@@ -21,7 +21,7 @@ def best_point(plan: Plan, state: State) -> tuple[Tree, Tree]:
 def restarted(plan: Plan, state: State) -> State:
     """The state on the line of preconditioned steepest descent."""
     preconditioner, (x, gradient) = plan.preconditioner, best_point(plan, state)
-    space = preconditioner.for_direction(state.learned, plan.space, x)
+    space = plan.space
     scale = directions.safe_scale(state.line, vectors.largest(space.reduced(x, gradient)))
     gradient = combine((scale, gradient))
     g = space.reduced(x, gradient)

@@ -1,10 +1,7 @@
 """A leg of a run under a sparse factor, as an exchange between the device and the host."""
 
 import dataclasses
-import functools
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,23 +13,10 @@ from jaxcg._factored.records import Direction, Given, Setting, Sparse, View
 from jaxcg._factored.run import FactoredRun
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._space.charts import flat_bounds
-from jaxcg._sparse.exchange import Job, Operation, exchange
+from jaxcg._sparse.exchange import Job, Operation, exchange, strongly_typed, types_of
 from jaxcg._sparse.products import Products, Unknowns
 
 _DESCENT = "jaxcg._factored.preconditioner.descent"
-
-
-def drive(
-    run: FactoredRun,
-    objective: Objective,
-    state: State,
-    pause: Pause | None,
-    refresh: Refresh | None,
-) -> State:
-    """The state when the run is done, or pauses."""
-    products: Any = run.plan.preconditioner.products  # type: ignore[attr-defined]
-    own, leg, given = begun(run, objective, state, pause, refresh)
-    return ended(own, finished(own, objective, products, leg, given))
 
 
 def begun(
@@ -45,7 +29,7 @@ def begun(
     """The run without the user's functions, so that its programs serve any; and its leg."""
     plan = dataclasses.replace(run.plan, preconditioner=Sparse(products=None))
     run, x = dataclasses.replace(run, plan=plan), vectors.widen(state.x)
-    leg = leg_from(_strongly_typed(state), pause, refresh)
+    leg = leg_from(strongly_typed(state), pause, refresh)
     work = jnp.asarray(objective.cost(x).work, vectors.scalar_dtype(x))
     return (
         run,
@@ -58,8 +42,7 @@ def finished(
     run: FactoredRun, objective: Objective, products: Products, leg: Leg, given: Given
 ) -> Leg:
     """The leg at its end."""
-    types = functools.partial(jax.tree.map, lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype))
-    view, factor = types((given.view, given.factor))
+    view, factor = types_of((given.view, given.factor))
     told = Direction(view.x, view.fun, view.goes_on, view.nfev, factor)
     operations = products.operations(run.plan.space) | {
         "evaluate": Operation(_evaluate, (objective, products.unknowns), view.x, writes="point"),
@@ -79,22 +62,15 @@ def ended(run: FactoredRun, leg: Leg) -> State:
 def _evaluate(fixed: tuple[Objective, Unknowns], x: Array) -> tuple[Point, Array]:
     layout = Flattener(vectors.widen(fixed[1].zeros()))
     point = fixed[0](layout.restore(x))
-    return _strongly_typed(point), layout.flatten(point.g)
+    return strongly_typed(point), layout.flatten(point.g)
 
 
 def _advance(run: FactoredRun, _: None, leg: Leg, point: Point) -> tuple[Leg, View]:
     leg = run.one_pass(leg, run.trial(leg)[0], point)
-    leg = leg._replace(state=_strongly_typed(leg.state))
+    leg = leg._replace(state=strongly_typed(leg.state))
     return leg, run.view(leg)
 
 
 def _direct(run: FactoredRun, told: Direction, leg: Leg) -> tuple[Leg, View]:
-    leg = leg._replace(state=_strongly_typed(run.directed(leg.state, told)))
+    leg = leg._replace(state=strongly_typed(run.directed(leg.state, told)))
     return leg, run.view(leg)
-
-
-def _strongly_typed(tree: Any) -> Any:
-    """A weak type would make each program compile once more."""
-    return jax.tree.map(
-        lambda v: v.astype(v.dtype) if v.weak_type else v, jax.tree.map(jnp.asarray, tree)
-    )

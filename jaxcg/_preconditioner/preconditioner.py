@@ -74,18 +74,6 @@ class Preconditioner:
         """The state for a new descent, whose scale is `ratio` times the last one."""
         return learned._replace(diagonal=diagonal.rescaled(learned.diagonal, ratio))
 
-    def opened(self, learned: Learned, space: Space, x: Tree, inputs: Any) -> "Preconditioner":
-        """With whatever it holds outside a state, for the passes that have these inputs."""
-        return self
-
-    def closed(self, state: Any) -> Any:
-        """The state of the run after those passes, once all that is freed."""
-        return state
-
-    def status(self, learned: Learned, status: Array) -> Array:
-        """The status of the run, unless it cannot serve that."""
-        return status
-
     def begin_run(self, learned: Learned) -> Learned:
         """The state for a warm start. The user's function gets another chance."""
         if self.given is None:
@@ -98,18 +86,6 @@ class Preconditioner:
 
     def change_of_rows(self, learned: Learned, x: Tree) -> Array | None:
         """By how much the constraints change from `x` to the minimum of its model, if any."""
-        return None
-
-    def jacobian_of_rows(self, learned: Learned) -> Any:
-        """That of the constraints at the best point, if it holds one that a point does not."""
-        return None
-
-    def for_direction(self, learned: Learned, space: Space, x: Tree) -> Space:
-        """The space without the bounds that its next step from `x` is to leave."""
-        return space
-
-    def bend(self, learned: Learned, x: Tree) -> Tree:
-        """The `b` of the present line, if that is a parabola `x + αd + α²b`."""
         return None
 
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:

@@ -287,7 +287,8 @@ def prepare(
         check_start(space, manifold, point_of(start), static)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
-    with_jacobian = wish.with_jacobian(point_of(start), learned_in(start))
+    is_sparse = wish.learned == "sparse" or has_factor(start)
+    with_jacobian = not is_sparse and wish.with_jacobian(point_of(start), learned_in(start))
 
     def traced_at(x: Tree, with_jacobian: bool | None) -> tuple[Objectives, Fit | None]:
         if not isinstance(f, Squares):
@@ -315,17 +316,21 @@ def prepare(
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
     is_default = wish.method is None and preconditioner is None
-    is_sparse = wish.learned == "sparse" or has_factor(start)
     call = Call(task, start, static, exact, fit, is_fixed, is_default, dtype, typed)
     call = call.with_precision(is_sparse)
     if is_sparse:
-        _check_for_sparse(wish, x, space)
+        _check_for_sparse(wish, x, space, rows is not None)
         own = call.products(sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args)))
         call = call._replace(task=call.task.with_factor(own), exact=call.exact.with_factor(own))
     return call.fixed_at(x) if is_single else call
 
 
-def _check_for_sparse(wish: Request, x: Tree, space: Space) -> None:
+def _check_for_sparse(wish: Request, x: Tree, space: Space, has_rows: bool) -> None:
+    if has_rows and wish.method is not None:
+        raise ValueError(
+            'With constraints, preconditioner="sparse" is an interior-point method, which has no '
+            f"use for the method {wish.method.name!r}. Leave out method=."
+        )
     causes = {
         "manifolds": space.curved_leaves(),
         "sharded unknowns": may_be_sharded(x),

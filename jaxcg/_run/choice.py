@@ -22,7 +22,6 @@ from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
 from jaxcg._sparse.products import Products
-from jaxcg._sqp.preconditioner import WithRows
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
@@ -197,9 +196,6 @@ def _modelled(case: _Case, model: Preconditioner) -> tuple[Method, Preconditione
 
 def _under_factor(case: _Case) -> tuple[Method, Preconditioner]:
     products, method = case.wish.products, case.wish.method
-    assert products is not None
-    if products.shape.rows:
-        return _modelled(case, WithRows(products=products))
     search = conditions.approximate(1e-4, 0.9, 1e-10) if method is None else method.line_search
     method = method or dataclasses.replace(dk(), name="auto")
     search = dataclasses.replace(search, accuracy=_UNDER_A_FACTOR)

@@ -14,6 +14,7 @@ from jaxcg._constraints.run import ConstrainedRun
 from jaxcg._constraints.stationary import Lagrangian
 from jaxcg._descent.records import Plan
 from jaxcg._errors.derivatives import Solution
+from jaxcg._interior.driver import InteriorRun
 from jaxcg._problem.objective import Point
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task, moved, without_derivatives
@@ -27,8 +28,9 @@ class ConstrainedTask(Task):
 
     rows: Rows
 
-    def run_under(self, plan: Plan, x: Tree) -> ConstrainedRun:
-        return ConstrainedRun(plan, self.rows.cast_for(x))
+    def run_under(self, plan: Plan, x: Tree) -> Any:
+        kind = InteriorRun if self.request.products else ConstrainedRun
+        return kind(plan, self.rows.cast_for(x))
 
     def result(self, state: ConstrainedState, metric: str, multipliers: Any) -> Result:
         own = {"multipliers": self.rows.shapes.split(multipliers), "violation": state.violation}

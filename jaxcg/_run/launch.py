@@ -13,10 +13,8 @@ from jaxcg._base import loops
 from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence.run import NEVER, Doubt, Leg, Pause, refresh_for
+from jaxcg._convergence.run import NEVER, Doubt, Pause, refresh_for
 from jaxcg._descent.records import State
-from jaxcg._factored import driver
-from jaxcg._factored.run import FactoredRun
 from jaxcg._run import apart, on_device, tasks
 from jaxcg._run.result import Result
 from jaxcg._run.tasks import Task
@@ -37,7 +35,7 @@ def launch(
         return call_compiled(
             _run, task, start, *((pause, None) if is_point else (pause or Pause(), int(doubt)))
         )
-    if type(task) is Task and task.request.products is not None:
+    if task.request.products is not None:
         return _under_factor(task, start, pause or Pause(), doubt)
     like = shapes_of(_begun, task, start)
     if apart.suits(task, start, like):
@@ -69,21 +67,20 @@ def _apart_at_first(task: Task, start: Any, like: State, pause: Pause, doubt: Do
 def _under_factor(task: Task, start: Tree | State, pause: Pause, doubt: Doubt) -> Result:
     """Python drives it, so it has no callback."""
     run, leg, given = call_compiled(_first_leg, task, start, pause, int(doubt))
-    assert task.request.products is not None
-    leg = driver.finished(run, task.objective, task.request.products, leg, given)
+    leg = on_device.driver_for(run).finished(run, task.objective, task.request.products, leg, given)
     without_functions: Any = {"objective": None, "request": None}
     return call_compiled(_last_leg, dataclasses.replace(task, **without_functions), run, leg)
 
 
 def _first_leg(task: Task, start: Tree | State, pause: Pause, doubt: Array) -> Any:
     run, objective, state = task.begin(start)
-    assert isinstance(run, FactoredRun)
     was_done = jnp.asarray(tasks.is_state(start) and start.done)
-    return driver.begun(run, objective, state, pause, refresh_for(doubt, was_done, state))
+    refresh = refresh_for(doubt, was_done, state)
+    return on_device.driver_for(run).begun(run, objective, state, pause, refresh)
 
 
-def _last_leg(task: Task, run: FactoredRun, leg: Leg) -> Result:
-    return task.summarise(run, driver.ended(run, leg))
+def _last_leg(task: Task, run: Any, leg: Any) -> Result:
+    return task.summarise(run, on_device.driver_for(run).ended(run, leg))
 
 
 def _placeholder(like: State, x: Tree) -> State:

@@ -7,8 +7,8 @@ from jaxcg._base import batches, loops, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._convergence.run import Leg, Pause, Refresh, Run, leg_from
 from jaxcg._descent.records import State
-from jaxcg._factored import driver
-from jaxcg._factored.run import FactoredRun
+from jaxcg._factored import driver as factored
+from jaxcg._interior import driver as interior
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._tracing.traced import jaxprs_in
 from jaxcg.methods._record import bundler_for
@@ -22,8 +22,10 @@ def drive(
     refresh: Refresh | None = None,
 ) -> Any:
     """The state when the run is done, or pauses."""
-    if isinstance(run, FactoredRun):
-        return driver.drive(run, objective, state, pause, refresh)
+    if products := getattr(run.plan.preconditioner, "products", None):
+        driver = driver_for(run)
+        own, leg, given = driver.begun(run, objective, state, pause, refresh)
+        return driver.ended(own, driver.finished(own, objective, products, leg, given))
     if isinstance(state, State) and run.plan.stopping.gtol is not None and state.check is not None:
         end = drive(run, objective, state._replace(check=None), pause, refresh)  # it needs none
         return end._replace(check=state.check)
@@ -35,16 +37,17 @@ def drive(
     return batches.call(_on_bundles, arguments, jaxprs_in((run, objective)), at_end)
 
 
+def driver_for(run: Any) -> Any:
+    """The module that shares a run under a sparse factor between the device and the host."""
+    return interior if isinstance(run, interior.InteriorRun) else factored
+
+
 def _on_bundles(run: Run, objective: Objective, state: Any, *leg: Any) -> Any:
     # The state is joined once for many passes, so that pays for longer leaves too.
-    plan, descent = run.plan, run.descent(state)
+    plan = run.plan
     bundler = bundler_for(plan.method, plan.space, state.x, share=1 / 16)
-    inputs = (run, objective, state, leg)
-    own = plan.preconditioner.opened(descent.learned, plan.space, descent.x, inputs)
-    # A preconditioner that has been opened knows the unknowns in their order.
-    if bundler is None or state is not descent or own is not plan.preconditioner:
-        run = dataclasses.replace(run, plan=dataclasses.replace(plan, preconditioner=own))
-        return own.closed(_loop(run, objective, state, *leg))
+    if bundler is None or state is not run.descent(state):
+        return _loop(run, objective, state, *leg)
     run = dataclasses.replace(run, plan=plan.on_bundles(bundler, state.x))
     # `aux` may be shaped like x, but the objective goes on returning it as it is.
     bundled = bundler.join_within(state._replace(aux=None))._replace(aux=state.aux)

@@ -155,5 +155,5 @@ def _minimised(task: Task, earlier: Any, start: Tree, held: Tree) -> tuple[Any, 
     start = vectors.cast_like(start, earlier.x)
     task = task.with_fixed(jax.tree.map(lambda v: v.real != 0, held), start)
     run = task.run_from(earlier)
-    state = on_device.drive(run, task.objective, run.warm_start(run.moved_to(earlier, start)))
-    return state, vectors.widen(run.descent(state).jac)
+    state = on_device.drive(run, task.objective, run.restarted_at(earlier, start))
+    return state, run.gradient(state)

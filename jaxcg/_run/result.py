@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.names import Order, name_of, names_in
-from jaxcg._base.status import LOST, ROUNDED, TOO_LARGE, UNDEFINED, Status, message
+from jaxcg._base.status import LOST, NO_MULTIPLIER, ROUNDED, TOO_LARGE, UNDEFINED, Status, message
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
@@ -230,6 +230,11 @@ class Result:
         )
         lower = "A profile has found a lower minimum than this one. Try other starts."
         own = [remark] * bool(names) + [lower] * bool(np.any(self._found_lower))
+        is_nan = (
+            np.isnan(np.asarray(v)[np.asarray(self.success)]).any()
+            for v in jax.tree.leaves(self.multipliers)
+        )
+        own += [NO_MULTIPLIER] * any(is_nan)
         return self._lost() + own + self._rounding()
 
     def _rounding(self) -> list[str]:

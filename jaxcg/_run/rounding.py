@@ -118,7 +118,7 @@ def without_bits(start: Any) -> Any:
 
 def has_bits(start: Any) -> bool:
     """Whether it is a state with room for the bits of doubles."""
-    return isinstance(start, State | ConstrainedState) and start.doubles is not None
+    return tasks.is_state(start) and getattr(start, "doubles", None) is not None
 
 
 def restored(start: Any) -> Any:
@@ -127,7 +127,7 @@ def restored(start: Any) -> Any:
     Those count only if they still belong to its point.
     """
     if not isinstance(start, State | ConstrainedState):
-        return start
+        return without_bits(start)  # an interior point is stored in doubles anyway
     state = without_bits(start)
     if start.doubles is None:
         return as_noisy_as_singles(state)

@@ -21,6 +21,7 @@ from jaxcg._descent.stopping import Stopping
 from jaxcg._errors.derivatives import Solution
 from jaxcg._factored.run import FactoredRun
 from jaxcg._formats import first, leaves, second, third
+from jaxcg._interior.records import InteriorState
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._run.choice import Request
 from jaxcg._run.result import Result
@@ -128,7 +129,8 @@ class Task:
 
 def is_state(start: Any) -> bool:
     """Whether a start is a state, of any format, and not a point."""
-    return isinstance(start, State | ConstrainedState | first.State | second.State | third.State)
+    earlier = first.State | second.State | third.State
+    return isinstance(start, State | ConstrainedState | InteriorState | earlier)
 
 
 def descent_of(state: Any) -> Any:
@@ -138,7 +140,8 @@ def descent_of(state: Any) -> Any:
 
 def is_current(state: Any) -> bool:
     """Whether a state is of today's format."""
-    return getattr(getattr(descent_of(state), "check", None), "lost", None) is not None
+    check = getattr(descent_of(state), "check", None)
+    return isinstance(state, InteriorState) or getattr(check, "lost", None) is not None
 
 
 def point_of(start: Tree | State) -> Tree:
@@ -154,7 +157,7 @@ def learned_in(start: Tree | State) -> Any:
 def has_factor(start: Tree | State) -> bool:
     """Whether it is a state of a run under a sparse factor, of any format."""
     memory = getattr(learned_in(start), "memory", None)
-    return hasattr(memory, "due") or hasattr(memory, "pattern")
+    return isinstance(start, InteriorState) or hasattr(memory, "due") or hasattr(memory, "pattern")
 
 
 def search_of(state: State | None) -> Any:

@@ -14,7 +14,7 @@ from jaxcg._base.checks import is_plain_call
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
-from jaxcg._constraints.records import ConstrainedState
+from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState
 from jaxcg._convergence import resuming
 from jaxcg._convergence.run import Doubt
 from jaxcg._run import rounding, tasks
@@ -24,15 +24,12 @@ from jaxcg._run.tasks import Task
 from jaxcg._sparse.exchange import Job, exchange
 from jaxcg._tracing import cache
 
-# It looks for the structure after so many evaluations, which is about what a search costs. With
-# constraints, the steps under the factor cost more.
-_PATIENCE, _PATIENCE_WITH_ROWS = 250, 1000
+# It looks for the structure after so many evaluations, which is about what a search costs.
+_PATIENCE = 250
 # It looks again whenever the run has grown so many times as long.
 _LATER = 4
 # It turns if it has spent as much as so many factors cost.
 _FACTORS = 2
-# With fewer unknowns than this, a dense matrix serves.
-_FEWEST_UNKNOWNS = 200
 _COST = Job("jaxcg._sparse.matrices.cost_of_a_factor", None, jax.ShapeDtypeStruct((), np.float32))
 
 
@@ -40,8 +37,7 @@ def finished(call: Call, run: Callable[[Call, Any, Doubt], Result]) -> tuple[Cal
     """The call as it has ended, and its result. `run` takes a call from a start to its limits."""
     if not _is_free_to_turn(call):
         return call, run(call, call.start, Doubt.ALL)
-    start, doubt, most = call.start, Doubt.ALL, call.task.stopping.maxfev
-    count = _PATIENCE if type(call.task) is Task else _PATIENCE_WITH_ROWS
+    start, doubt, count, most = call.start, Doubt.ALL, _PATIENCE, call.task.stopping.maxfev
     while True:
         pauses = call.task.request.products is None and count < most
         result = run(_until(call, count) if pauses else call, start, doubt)
@@ -84,7 +80,7 @@ def _is_free_to_turn(call: Call) -> bool:
     is_open = call.is_default and wish.columns is None and wish.rows is None
     if not is_open or task.space.curved_leaves() or cache.is_staging():
         return False
-    is_large = vectors.dimension(tasks.point_of(call.start)) >= _FEWEST_UNKNOWNS
+    is_large = vectors.dimension(tasks.point_of(call.start)) >= FEWEST_FOR_SPARSE
     return is_large and is_plain_call(task, call.start)
 
 
@@ -95,7 +91,7 @@ def _may_be_on_a_saddle(call: Call, result: Result) -> bool:
         return False
     x, g = (map(np.asarray, jax.tree.leaves(doubles.rounded(v))) for v in (result.x, result.jac))
     at_rest = ((b == 0) & ((a == 0) | (int(result.nit) == 0)) for a, b in zip(x, g, strict=True))
-    return sum(map(np.count_nonzero, at_rest)) >= _FEWEST_UNKNOWNS / 2
+    return sum(map(np.count_nonzero, at_rest)) >= FEWEST_FOR_SPARSE / 2
 
 
 def _until(call: Call, count: int) -> Call:
@@ -139,9 +135,14 @@ def _carried_over(call: Call, state: Any) -> Any:
 
 
 def _for_task(task: Task, state: Any) -> Any:
-    """The state that evaluates its best point again, under this task's preconditioner."""
-    blank = task.blank(task.run_from(state.x), state)
-    if isinstance(state, ConstrainedState):  # its rounds so far have had other scales
+    """The state that goes on from its best point, under this task's preconditioner.
+
+    An interior-point method begins at `x0`, since the rounds may have left the path or the shape
+    that it suggests.
+    """
+    x = state.rounds.x0 if isinstance(state, ConstrainedState) else state.x
+    blank = task.blank(task.run_from(x), state._replace(x=x))
+    if type(task) is not Task:
         return blank._replace(nit=state.nit, nfev=state.nfev, history=state.history)
     line = blank.line._replace(scale=state.line.scale, f=state.line.f, f0=state.line.f)
     status = jnp.full_like(state.status, RUNNING)

@@ -149,3 +149,14 @@ def _in_loop(job: Job, arguments: Any, operations: dict[str, Operation], slots: 
         first,
     )
     return last[2:]
+
+
+def types_of(tree: Any) -> Any:
+    """The shapes and dtypes of its arrays."""
+    return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), tree)
+
+
+def strongly_typed(tree: Any) -> Any:
+    """For a slot. A weak type would make each program compile once more."""
+    arrays = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda v: v.astype(v.dtype) if v.weak_type else v, arrays)

@@ -93,7 +93,7 @@ class System:
         if self.solver is None:
             self.solver, self.factored = own.new_factor(), (None, False)
         if not np.array_equal(values, self.factored[0]):
-            self.factored = values, self.solver.factor(values, len(weights))
+            self.factored = values, not self.solver.factor(values, len(weights))
         self.asked = asked
         return self.factored[1]
 

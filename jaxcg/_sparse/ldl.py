@@ -84,10 +84,10 @@ class Band:
         self.places = np.minimum(i, j) * analysis.width + np.abs(i - j)
         self.band = np.empty((len(self.rank), analysis.width))
 
-    def factor(self, values: np.ndarray, negatives: int) -> bool:
+    def factor(self, values: np.ndarray, negatives: int) -> int:
         self.band.fill(0)
         self.band.ravel()[self.places] = values
-        return lapack.dpbtrf(self.band.T, lower=1, overwrite_ab=1)[1] == 0
+        return lapack.dpbtrf(self.band.T, lower=1, overwrite_ab=1)[1]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return lapack.dpbtrs(self.band.T, b[self.order], lower=1, overwrite_b=1)[0][self.rank]

@@ -83,6 +83,11 @@ class Structure:
         self, shape: Shape, hessian: HessianPattern | None, jacobian: JacobianPattern | None
     ) -> None:
         self.shape, self.hessian, self.jacobian = shape, hessian, jacobian
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        """It refuses a factor that would be too large."""
+        shape, hessian, jacobian = self.shape, self.hessian, self.jacobian
         matrix, border = scipy.sparse.eye_array(shape.n, dtype=bool), np.zeros((0, shape.n), bool)
         if hessian:
             matrix = hessian.quick.pattern
@@ -92,7 +97,7 @@ class Structure:
         lower, k = scipy.sparse.tril(matrix), border.shape[0]
         if k:
             lower = scipy.sparse.block_array([[lower, None], [border, scipy.sparse.eye_array(k)]])
-        self.analysis = Analysis(lower, not k)
+        return Analysis(lower, not k)
 
     def cost_in_evaluations(self, work: float, with_solve: bool = True) -> float:
         """That of a new factor, over that of a pass whose evaluation has this `work`."""

@@ -24,6 +24,7 @@ _MOST_RESIDUAL = 1e-6
 
 _jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
 _solvers: dict[object, Any] = {}
+_matrices: dict[object, Any] = {}
 _lock = threading.Lock()
 
 
@@ -42,14 +43,18 @@ class Supernodal:
         self.lower, self.pivots, self.key = lower, pivots, object()
         weakref.finalize(self, _jobs.put, (futures.Future(), _free, (self.key,)))
 
-    def factor(self, values: np.ndarray, negatives: int) -> bool:
-        """Whether it has so many negative eigenvalues, and all others positive."""
+    def factor(self, values: np.ndarray, negatives: int) -> int:
+        """By how many its negative eigenvalues exceed this number; below 0 if it is singular."""
         return _on_thread(_factor, self.key, self.lower, self.pivots, values, negatives)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """`A⁻¹b`."""
         key = self.key
         return _on_thread(lambda: _solvers[key].solve(b))
+
+    def solve_refined(self, b: np.ndarray) -> np.ndarray:
+        """The same, with a step of iterative refinement."""
+        return _on_thread(_refined, self.key, b)
 
     def factors(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """`L` below its diagonal, the diagonal of `D`, and the order."""
@@ -63,25 +68,31 @@ def _matrix(lower: Any, values: np.ndarray | None = None) -> Any:
     )
 
 
-def _factor(key: object, lower: Any, pivots: bool, values: np.ndarray, negatives: int) -> bool:
+def _factor(key: object, lower: Any, pivots: bool, values: np.ndarray, negatives: int) -> int:
     if key not in _solvers:
         _solvers[key] = feral.Solver(
             scaling="none", ordering=_ORDERING, fma=True, sqd_mode=not pivots
         )
-    matrix = _matrix(lower, values)
+    _matrices[key] = matrix = _matrix(lower, values)
     try:
         status, inertia = _solvers[key].factor(matrix)
     except feral.FeralError:
-        return False
+        return -1
     if status != feral.FactorStatus.SUCCESS or (inertia.n_neg, inertia.n_zero) != (negatives, 0):
-        return False
+        return (inertia and inertia.n_neg - negatives) or -1
     b = matrix.symv(np.cos(np.arange(matrix.n)))
     x = _solvers[key].solve(b)
-    return np.abs(matrix.symv(x) - b).max() < _MOST_RESIDUAL * max(1, np.abs(x).max())
+    return 0 if np.abs(matrix.symv(x) - b).max() < _MOST_RESIDUAL * max(1, np.abs(x).max()) else -1
+
+
+def _refined(key: object, b: np.ndarray) -> np.ndarray:
+    x = _solvers[key].solve(b)
+    return x + _solvers[key].solve(b - _matrices[key].symv(x))
 
 
 def _free(key: object) -> None:
     _solvers.pop(key, None)
+    _matrices.pop(key, None)
 
 
 def _factors(key: object) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -113,3 +124,4 @@ def _serve() -> None:
             job[0].set_exception(error)
         del job
     _solvers.clear()
+    _matrices.clear()

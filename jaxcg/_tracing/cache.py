@@ -68,12 +68,14 @@ def with_constants(function: Callable[..., Any], fixed: Any) -> Callable[[Any], 
     constants = [v if isinstance(v, jax.Array | jax.Ref) else jax.device_put(v) for v in leaves]
     outer = jax.tree.structure(fixed)
 
+    @functools.cache  # comparing the traces in `fixed` takes longer than a small call
+    def program(inner: Any) -> Any:
+        return programs(function, jax.tree_util.treedef_tuple((outer, inner)))
+
     def call(inputs: Any) -> Any:
         rest, inner = jax.tree.flatten(inputs)
         with jax.disable_jit(False):
-            return programs(function, jax.tree_util.treedef_tuple((outer, inner)))(
-                [*constants, *rest]
-            )
+            return program(inner)([*constants, *rest])
 
     return call
 

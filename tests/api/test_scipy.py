@@ -238,6 +238,14 @@ def test_ftol_of_slsqp_with_a_tiny_variance():
 
 
 @pytest.mark.sweep
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
+def test_multipliers_of_a_mixed_constraint_are_in_the_order_of_slsqp():
+    eye, linear = np.eye(3), optimize.LinearConstraint
+    rows = [linear(eye[:2], [1, 2], [1, np.inf]), linear(eye[2:], 3, np.inf)]
+    ours, theirs = by_us_and_slsqp(lambda x: x @ x, np.ones(3), constraints=rows)
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+
+
 def test_other_habits_of_slsqp():
     def f(x):
         return np.sum((x - [3, -2, 1, 5]) ** 2)

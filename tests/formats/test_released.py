@@ -155,8 +155,12 @@ def assert_opens_and_goes_on(run, x0, stored, notes, plain, close):
     kept = dict(jax.tree.leaves_with_path(state))
     for path, leaf in jax.tree.leaves_with_path(stored):
         # What a sparse factor has predicted is no part of a run: the next one predicts it again.
-        if path in kept or ".learned." not in jax.tree_util.keystr(path):
+        # Nor are the rounds that an interior-point method has replaced, but for their multipliers.
+        is_gone = re.search(r"\.learned\.|^\.(descent|rounds)\.", jax.tree_util.keystr(path))
+        if path in kept or not is_gone:
             np.testing.assert_array_equal(kept[path], leaf)
+    if hasattr(state, "multipliers") and hasattr(stored, "rounds"):
+        np.testing.assert_array_equal(state.multipliers, stored.rounds.multipliers)
     for start in (stored, state):
         assert run(start, maxiter=2).nfev == stored.nfev  # it is the same run, and no warm start
         result = run(start)

@@ -1,4 +1,4 @@
-"""Constraints under the sparse factor, against closed forms and published minima."""
+"""The interior-point method, against closed forms and published minima."""
 
 import pickle
 
@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import control_jobs
-from runners import control
+from runners import control, planted
 from scipy import optimize
 
 import jaxcg
 from jaxcg import Constraint, Status
-from jaxcg._sqp import workspace
 
+MINIMA = {"rocket": -1.012837, "chain": 5.068524, "turn": 5.488854, "driving": 539.4534}
 N = 1000
 Y = np.linspace(-1, 1, N) + 0.3 * np.random.default_rng(0).normal(size=N)
 
@@ -40,7 +40,6 @@ def test_monotone_regression_and_its_multipliers_from_any_start():
         again = monotone(start, bounds=(-0.8, None))
         assert again.success
         np.testing.assert_allclose(again.x, truth, atol=1e-8)
-    assert not workspace.opened
 
 
 @pytest.mark.sweep
@@ -99,12 +98,12 @@ def test_stored_state_resumes_exactly_and_starts_warm():
         chex.assert_trees_all_equal((resumed.x, resumed.nfev), (whole.x, whole.nfev))
     warm = hang(whole.state, 0.81)
     a = optimize.brentq(lambda a: 2 * a * np.sinh(0.405 / a) - 1, 0.1, 1)
-    assert warm.success and warm.nfev < 40
+    assert warm.success and warm.nfev < 12
     np.testing.assert_allclose(warm.x[:, 1].min(), a * (1 - np.cosh(0.405 / a)), atol=1e-5)
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("name", "least"), [("rocket", -1.012837), ("chain", 5.068524)])
+@pytest.mark.parametrize(("name", "least"), MINIMA.items())
 def test_published_minima_as_posed_and_in_random_units(name, least):
     job = control_jobs.JOBS[name]()
     run = control.by_jaxcg(job)
@@ -119,5 +118,47 @@ def test_slow_default_run_turns_to_it():
     rows = Constraint(lambda x: jnp.diff(x, 2), lower=0)
     result = monotone(np.zeros(N), Y**2, constraints=rows, preconditioner=None)
     asked = monotone(np.zeros(N), Y**2, constraints=rows)
-    assert result.success and result.metric == "sparse" and result.nfev < 1200
+    assert result.success and result.metric == "sparse" and result.nfev < 400
     np.testing.assert_allclose(result.x, asked.x, atol=1e-6)
+
+
+@pytest.mark.sweep
+def test_default_run_begins_again_where_its_rounds_have_crumpled_the_chain():
+    job = control_jobs.links()
+    outcome = control.by_jaxcg(job, None)(control.units_of(job, 0))
+    a = optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - 1.5, 0.1, 1)
+    assert outcome.success and outcome.evaluations < 300
+    np.testing.assert_allclose(outcome.x["y"].min(), a * (1 - np.cosh(0.5 / a)), atol=1e-5)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("preconditioner", ["sparse", None])
+def test_quickest_turn_from_zeros_is_not_called_infeasible(preconditioner):
+    job = control_jobs.turn(20)
+    outcome = control.by_jaxcg(job, preconditioner)(control.units_of(job, 0))
+    assert outcome.success and control.value_if_feasible(job, outcome) < 14
+    if preconditioner:
+        np.testing.assert_allclose(outcome.x["time"], 5.66068, rtol=1e-5)
+
+
+@pytest.mark.sweep
+def test_predictive_control_meets_its_gtol_and_starts_warm():
+    loop = control.PredictiveControl(gtol=1e-3)
+    cold = result = loop.solve(loop.start, np.zeros(4))
+    assert cold.success and cold.fun == pytest.approx(539.4534, rel=1e-6)
+    counts = []
+    for _ in range(6):
+        first = loop.next_state(result.x)
+        result, truth = loop.solve(result.state, first), loop.solve(result.x, first)
+        assert result.success and result.fun == pytest.approx(float(truth.fun), rel=1e-6)
+        counts.append(result.nfev)
+    assert np.median(counts) < int(cold.nfev) / 2
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", ["rows", "rows-fits"])
+def test_planted_answers_from_any_start_in_any_units(kind):
+    batch = planted.problems(kind, 30, 1, "float64")
+    found, _ = planted.runs(kind, batch, preconditioner="sparse")
+    for outcomes in found.values():
+        assert {*outcomes} <= {"solved", "failed"} and np.mean(outcomes == "solved") > 0.9

@@ -1,1 +1,0 @@
-"""Large constraints: a quadratic programme at each step, under the sparse factor."""
