@@ -15,7 +15,11 @@ first.publish("jaxcg._api.result", "Result", Result)
 first.publish("jaxcg._multistart", "MultistartResult", MultistartResult)
 
 # The fields that formats 5 and 6 have added to a result, by one that shows whether it has them.
-_LATER = {"_spread": ("residuals", "dof", "_spread"), "_unrounded": ("_exact", "_unrounded")}
+_LATER = {
+    "_spread": ("residuals", "dof", "_spread"),
+    "_unrounded": ("_exact", "_unrounded"),
+    "_reasons": ("_reasons", "_padding", "_is_too_noisy", "_factor"),
+}
 
 
 def migrate(stored: Any, like: Any) -> Any:

@@ -111,7 +111,7 @@ def multistart(
     task, members = call.task, Members(starts, own, is_fixed)
     members = shards.vary(members, shards.varying(call.start))
     if covariance := flag("covariance", covariance):
-        call.check_room("estimated")
+        call.check_room()
 
     shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))
     in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))

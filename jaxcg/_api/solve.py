@@ -19,7 +19,7 @@ from jaxcg._convergence.run import Doubt, Pause
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
-from jaxcg._problem.squares import squares
+from jaxcg._problem.squares import Squares, Terms, squares
 from jaxcg._run import calls, errors, precision, rounding, tasks, turning
 from jaxcg._run import profile as profiles
 from jaxcg._run.calls import Call, Options
@@ -100,7 +100,9 @@ def solve(
             `x0`. By default, with x64 off, a small or sparse problem without a `gtol` gets doubles.
         progress: Whether to show a progress bar.
         covariance: Whether to give `result.stderr` and `result.covariance`, from the inverse
-            Hessian. That is right if `f` is a negative log-likelihood.
+            Hessian. That is right if `f` is a negative log-likelihood. With `"sandwich"`, `f` returns
+            an array, with a term for each independent observation or cluster. Its sum is minimised,
+            and the errors hold even if that model is wrong.
         profile: The unknowns to give a profile-likelihood `result.interval`: True for all, or
             as for `fixed`. It implies a covariance.
         level: The confidence level of those intervals.
@@ -111,6 +113,10 @@ def solve(
         >>> print(result.success, f"{result.x[0]:.3f}")
         True 3.000
     """
+    if isinstance(covariance, str) and covariance == "sandwich" and not isinstance(f, Squares):
+        if value_and_grad is not None:
+            raise TypeError('covariance="sandwich" needs the terms of f. Leave out value_and_grad.')
+        f = Terms(f, flag("has_aux", has_aux))
     call = calls.prepare(
         f,
         *calls.unknowns_of(x0),
@@ -135,7 +141,7 @@ def solve(
     )
     wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
-        call.check_room(kind, wanted is not None)
+        call.check_room()
     watch = watching.checked(callback, progress, call.static)
     call, result = turning.finished(call, functools.partial(_watched, watch))
     if result.metric == "sparse" and not is_traced(result.status):

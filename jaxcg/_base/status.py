@@ -100,6 +100,11 @@ NO_MULTIPLIER = (
     "A multiplier is NaN because none exists: at x the gradient of its row vanishes, or depends on "
     "those of other rows. Write that row so that it crosses its limit, as c == 0 and not c**2 == 0."
 )
+PADDING = "Residuals that are 0 whatever x is count as padding, and not as data: {} of them."
+TOO_NOISY = (
+    "The end of an interval is NaN, because f rounds by too much of the rise that marks it. Try "
+    "dtype=jnp.float64, or subtract the constant part of f."
+)
 ROUNDED = (
     "Rounding x to float32 has raised f from {:.7g} to {:.7g}. Centre the features, or turn on "
     "jax_enable_x64 to keep all of x."

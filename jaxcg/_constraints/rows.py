@@ -92,6 +92,7 @@ def traced_rows(
     static: Callable[[Tree], Any],
     with_matrix: bool | None,
     work: Callable[[], float],
+    has_fixed: bool,
 ) -> tuple[Rows, Rows] | None:
     """The rows to run, and those to differentiate; or None if there are none.
 
@@ -135,7 +136,7 @@ def traced_rows(
 
     if with_matrix is None:
         with_matrix = _is_worth_a_matrix(c, wide, len(lower), work)
-    return _with_traces(rows, c, wide, with_matrix, next(iter(checked.values())).fun)
+    return _with_traces(rows, c, wide, with_matrix, next(iter(checked.values())).fun, has_fixed)
 
 
 def _is_worth_a_matrix(
@@ -149,7 +150,7 @@ def _is_worth_a_matrix(
 
 
 def _with_traces(
-    rows: Rows, c: Callable[[Tree], Array], x: Tree, with_matrix: bool, owner: Any
+    rows: Rows, c: Callable[[Tree], Array], x: Tree, with_matrix: bool, owner: Any, has_fixed: bool
 ) -> tuple[Rows, Rows]:
     n, m, layout = vectors.dimension(x), len(rows.lower), Flattener(x)
     zeros = shards.vary(np.zeros(m, layout.dtype), shards.varying(x))
@@ -169,7 +170,8 @@ def _with_traces(
     calls_out = any("callback" in e.primitive.name for e in xla.equations(jaxpr))
 
     def linearised(x: Tree) -> tuple[Array, Array]:
-        reverse = modes.needs_reverse(jaxpr) or m < n
+        # In forward mode, a NaN derivative by a fixed unknown would spoil all the others.
+        reverse = modes.needs_reverse(jaxpr) or m < n or has_fixed
         return modes.jacobian(lambda v: (c(layout.restore(v)), None), layout.flatten(x), reverse)[
             :2
         ]

@@ -98,6 +98,9 @@ class Structured(Modelled):
         if is_fit := point.jacobian is not None:  # B learns only what Gauss-Newton leaves out
             known = in_tangent_space(space, point, point.jacobian) * penalty.of_f
             y, scale = y - xla.times_vector(known, xla.times_matrix(s, known)), _DAMPING * scale
+        y = (
+            y if box_of(space) is None else jnp.where(jnp.isnan(y) & (s == 0), 0, y)
+        )  # if it is fixed
         factor = _updated(old.factor, s, y, old.is_new, is_fit)
         # A step must be clear of rounding: in the sizes, or else in the values and the gradient.
         value = jnp.maximum(layout.flatten(space.magnitude(x)), eps * size)

@@ -15,19 +15,26 @@ import numpy as np
 from jaxcg._base import checks, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._errors.derivatives import Derivatives
-from jaxcg._sparse.requests import MOST_WITH_COVARIANCE
+from jaxcg._errors.reasons import Reason
 
 # An eigenvalue of H, or a singular value of J, below so many roundings of the largest may be 0.
-_ROUNDINGS = 32
+ROUNDINGS = 32
 # So may one that a last Newton step changes by this share: it comes from the error of x.
 _UNSTABLE = 0.3
 # A quantity is undetermined if those directions would add at least this share to its variance.
 _TAKES_PART = 0.01
 # A robust loss has set in once it gives some residual less than this weight.
 _FULL_WEIGHT = 0.99
+# The rows tie an unknown if they leave it this power of ε of its freedom.
+TIED = 0.75
+# So many sweeps balance the rows and the columns of the active Jacobian, for its rank.
+_BALANCINGS = 4
+# So many random sums stand for the directions that a sandwich is blind to.
+BLIND = 4
 # So many matrices are alive at once.
 _COPIES = 10
-TOO_MANY = f'With preconditioner="sparse" there is one for up to {MOST_WITH_COVARIANCE:,} unknowns.'
+# Under a sparse factor and above so many unknowns, a result has standard errors but no covariance.
+MOST_WITH_COVARIANCE = 5000
 
 
 class Spread(NamedTuple):
@@ -39,22 +46,31 @@ class Spread(NamedTuple):
     scales: Any  # how far each unknown would move, were no row to hold it
     inward: Any  # a step to where derivatives are finite
     rises: Any  # twice the rise of f at one standard error of each unknown
+    # Of a sandwich: a usual standard deviation along the directions whose scatter no datum shows.
+    blind: Any = None
 
-    def sums(self, moves: Any, unheld: Any) -> Any:
-        """What `variance` needs, from the derivatives along the `directions` and the `scales`."""
+    def sums(self, moves: Any, unheld: Any, blind: Any) -> Any:
+        """What `variance` needs, from the derivatives along `directions`, `scales` and `blind`."""
         xp, squares = moves.__array_namespace__(), moves**2
         is_resolved = (self.doubts == 0)[None]
-        parts = (xp.where(is_resolved, squares, 0), xp.where(is_resolved, 0, squares))
-        return xp.stack([v.sum(1) for v in (*parts, squares * self.doubts[None], unheld**2)])
+        parts = [xp.where(is_resolved, squares, 0), xp.where(is_resolved, 0, squares)]
+        parts += [
+            squares * self.doubts[None],
+            unheld**2,
+            moves[:, :0] if blind is None else blind**2,
+        ]
+        return xp.stack([v.sum(1) for v in parts])
 
 
 class Errors(NamedTuple):
     """What a result gets."""
 
-    spread: Spread | None
+    spread: Spread
     stderr: Any
+    reasons: Any
     covariance: Any
     dof: Any
+    padding: Any  # how many residuals do not count
 
 
 class _Spectrum(NamedTuple):
@@ -82,69 +98,101 @@ def check_room(x: Tree, rows: int = 0) -> None:
 
 def variance(sums: Any) -> Any:
     """That of each quantity, from the `sums` of a `Spread`."""
-    xp, (own, unresolved, at_least, unheld) = sums.__array_namespace__(), sums
+    xp, (own, unresolved, at_least, unheld, blind) = sums.__array_namespace__(), sums
     is_more_than_rounding = unresolved > _rounding(sums) * unheld
-    return xp.where((at_least > _TAKES_PART * own) & is_more_than_rounding, xp.inf, own)
+    known = xp.where(blind > _TAKES_PART * xp.abs(own), xp.nan, own)
+    return xp.where((at_least > _TAKES_PART * own) & is_more_than_rounding, xp.inf, known)
 
 
 def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success: Any) -> Errors:
     """Those of this `kind`. `shifted` gives the Hessian after a step."""
-    xp = local.matrix.__array_namespace__()
-    basis, ones = xp.diag(local.scales), xp.ones_like(local.scales)
+    xp, own, blind = local.matrix.__array_namespace__(), None, None
+    basis, motion, reasons = xp.diag(local.scales), local.motion, local.reasons
+    is_tied = ~(motion != 0).any(1)
     if local.held is not None:
-        basis = basis @ _null_projector(local.held * local.scales[None])
+        projector, is_tied = _along_rows(local)
+        basis, motion = basis @ projector, xp.where(is_tied[:, None], 0, motion)
+    reasons = xp.where(is_tied & (reasons == int(Reason.ESTIMATED)), int(Reason.TIED), reasons)
     if local.misfit is None:
-        spectrum, dof = _of_hessian(local, basis, shifted), None
+        values, v, least, is_resolved = _of_hessian(local, basis, shifted)
     else:
-        spectrum = _of_jacobian(basis.T @ local.matrix)
-    values, v, least, is_resolved = spectrum
-    root = v * xp.where(is_resolved, 1 / xp.sqrt(values), 0)[None]
-    plain, factor, rise = local.motion @ basis @ root, ones[0], ones[0]
-    if local.misfit is not None:
+        values, v, least, is_resolved = _of_jacobian(basis.T @ local.matrix)
         rank = is_resolved.sum(dtype=np.int32)
         own = scatter(local.misfit, (local.matrix != 0).any(0), rank, v.dtype)
-        factor, rise, dof = own.factor(kind), own.mean_curvature, own.dof
-        if kind == "sandwich":
-            root = root @ _sandwich(own, (basis @ root).T @ local.matrix, is_resolved)
-
-    directions = local.motion @ basis @ xp.where(is_resolved[None], root * xp.sqrt(factor), v)
-    doubts = xp.where(
-        is_resolved,
-        0,
-        xp.maximum(factor, np.finfo(v.dtype).tiny) / xp.maximum(xp.abs(values), least),
-    )
-    if dof is not None and kind != "absolute":  # with nothing to spare, no variance is known
-        doubts = xp.where(dof > 0, doubts, 1)
-        directions = xp.where(dof > 0, directions, local.motion @ basis)
-    unheld = local.motion * local.scales[None]
-    spread = Spread(directions, doubts, xp.sqrt((unheld**2).sum(1)), local.inward, ones)
-    variances = variance(
-        spread.sums(
-            directions, xp.concatenate([unheld, _rounding(v) ** 0.5 * local.scales[:, None]], 1)
+    root = v * xp.where(is_resolved, 1 / xp.sqrt(values), 0)[None]
+    plain, (factor, usual, rise) = motion @ basis @ root, factors(own, kind, xp.ones((), v.dtype))
+    if kind == "sandwich":
+        u = (basis @ root).T @ (local.scores if own is None else local.matrix)
+        middle, blind = (
+            _of_scores(u, is_resolved) if own is None else _of_residuals(own, u, is_resolved)
         )
-    )
-    ratios = variances / (plain**2).sum(1)
-    spread = spread._replace(
-        rises=rise * xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, factor)
-    )
+        root, blind = root @ middle, xp.sqrt(usual) * plain @ blind
 
-    success = success & xp.isfinite(local.matrix).all()
-    return finished(spread, variances, local.on_bound, success, dof)
+    directions = motion @ basis @ xp.where(is_resolved[None], root * xp.sqrt(factor), v)
+    doubts = xp.maximum(usual, np.finfo(v.dtype).tiny) / xp.maximum(xp.abs(values), least)
+    unheld = local.motion * local.scales[None]
+    scales = xp.sqrt((unheld**2).sum(1))
+    spread = Spread(directions, xp.where(is_resolved, 0, doubts), scales, local.inward, None, blind)
+    unheld = xp.concatenate([unheld, _rounding(v) ** 0.5 * local.scales[:, None]], 1)
+    variances = variance(spread.sums(directions, unheld, blind))
+    spread = spread._replace(rises=rises(rise, usual, variances, (plain**2).sum(1)))
+    parts = (local.matrix, local.scores, local.held)
+    is_finite = xp.stack([xp.isfinite(v).all() for v in parts if v is not None]).all()
+    return finished(spread, variances, reasons, (success, is_finite), own, kind)
 
 
-def finished(spread: Spread, variances: Any, on_bound: Any, success: Any, dof: Any) -> Errors:
-    """With NaN for whatever is not known."""
-    xp = variances.__array_namespace__()
-    variances = xp.where(on_bound | ~success, xp.nan, variances)
+def factors(own: "Scatter | None", kind: str, one: Any) -> tuple[Any, Any, Any]:
+    """On the matrix of this `kind`; on the plain inverse, for a usual error; and on a rise of `f`."""
+    if own is None:
+        return one, one, one
+    usual = own.factor("estimated" if kind == "sandwich" else kind)
+    # With nothing to spare no variance is known, and `finished` says so.
+    xp, is_known = one.__array_namespace__(), (own.dof > 0) | (kind == "absolute")
+    return xp.where(is_known, own.factor(kind), 1), xp.where(is_known, usual, 1), own.mean_curvature
+
+
+def rises(rise: Any, usual: Any, variances: Any, plain: Any) -> Any:
+    """Those of a `Spread`, which make a profile agree with the standard error."""
+    xp, ratios = variances.__array_namespace__(), variances / plain
+    return rise * xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, usual)
+
+
+def finished(
+    spread: Spread, variances: Any, reasons: Any, flags: Any, own: "Scatter | None", kind: str
+) -> Errors:
+    """The `reasons` are those of held unknowns. The `flags`: success, and finite derivatives."""
+    xp, (success, is_finite) = variances.__array_namespace__(), flags
+    has_no_spare = own is not None and (own.dof <= 0) & (kind != "absolute")
+    cases = [
+        (~success, Reason.NOT_CONVERGED, xp.nan),
+        (reasons == int(Reason.ON_A_BOUND), Reason.ON_A_BOUND, xp.nan),
+        (reasons == int(Reason.FIXED), Reason.FIXED, 0),
+        (~is_finite, Reason.NO_CURVATURE, xp.nan),
+        (reasons == int(Reason.TIED), Reason.TIED, 0),
+        (xp.isinf(variances), Reason.UNDETERMINED, xp.inf),
+        (has_no_spare, Reason.NO_SPARE_DATA, xp.inf),
+        (xp.isnan(variances) & (kind == "sandwich"), Reason.SINGLE_OBSERVATION, xp.nan),
+        (~(variances >= 0), Reason.NO_CURVATURE, xp.nan),
+        (variances == 0, Reason.EXACT_FIT, 0),
+    ]
+    reasons = xp.zeros(len(variances), np.int32)
+    for applies, reason, value in reversed(cases):
+        reasons, variances = (
+            xp.where(applies, int(reason), reasons),
+            xp.where(applies, value, variances),
+        )
+    counts = (None, None) if own is None else (own.dof, (~own.is_data).sum(dtype=np.int32))
     if not spread.directions.size:
-        return Errors(None, xp.sqrt(variances), None, dof)
+        return Errors(spread, xp.sqrt(variances), reasons, None, *counts)
+
     resolved = xp.where((spread.doubts == 0)[None], spread.directions, 0)
-    is_known, is_fixed = xp.isfinite(variances), (variances == 0) & success
-    is_known = (is_known[:, None] & is_known[None]) | is_fixed[:, None] | is_fixed[None]
-    covariance = xp.where(is_known, resolved @ resolved.T, xp.nan)
+    is_known, is_constant = xp.isfinite(variances), variances == 0
+    covariance = xp.where(is_known[:, None] & is_known[None], resolved @ resolved.T, xp.nan)
+    covariance = xp.where(is_constant[:, None] | is_constant[None], 0, covariance)
     covariance = xp.where(xp.eye(len(variances), dtype=bool), variances[None], covariance)
-    spread = spread._replace(directions=xp.where(success, spread.directions, xp.nan))
-    return Errors(spread, xp.sqrt(variances), covariance, dof)
+    directions = xp.where(success & is_finite, spread.directions, xp.nan)
+    spread = spread._replace(directions=directions, doubts=xp.where(has_no_spare, 1, spread.doubts))
+    return Errors(spread, xp.sqrt(variances), reasons, covariance, *counts)
 
 
 class Scatter(NamedTuple):
@@ -190,17 +238,51 @@ def scatter(misfit: Any, depends: Any, rank: Any, dtype: Any) -> Scatter:
     return Scatter(slope * r, slope, curvature, is_data, rank)
 
 
-def _sandwich(own: Scatter, u: Any, is_resolved: Any) -> Any:
-    """White's matrix on the root of `(JᵀJ)⁻¹`. The rows of `u` are `J` made orthonormal."""
+def no_scatter(eps: float) -> float:
+    """A squared score is rounding below this share of the largest."""
+    return eps ** (2 / 3)
+
+
+def mixed(count: int, dtype: Any) -> np.ndarray:
+    """Fixed weights for the `BLIND` sums of so many vectors. Each row has a length of 1."""
+    weights = np.random.default_rng(0).normal(size=(count, BLIND))
+    return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(dtype)
+
+
+def _of_residuals(own: Scatter, u: Any, is_resolved: Any) -> tuple[Any, Any]:
+    """The root of White's matrix, and what it is blind to. The rows of `u` are `J` made orthonormal.
+
+    A residual with a leverage of 1 is fitted exactly, whatever its error.
+    """
     xp, eye = u.__array_namespace__(), np.eye(len(u), dtype=u.dtype)
     bread = (u * own.curvature[None]) @ u.T + xp.diag((~is_resolved).astype(u.dtype))
     half = _finite(xp.linalg.inv(_finite(bread + _rounding(u) ** 2 * eye)) @ (u * own.psi[None]))
-    values, v = xp.linalg.eigh(half @ half.T)
-    return (v * xp.sqrt(xp.maximum(values, 0))[None]) @ v.T
+    is_blind = 1 - (u**2).sum(0) < no_scatter(float(np.finfo(u.dtype).eps))
+    return _root(half)[0], xp.where(is_blind[None], u, 0) @ mixed(u.shape[1], u.dtype)
+
+
+def _of_scores(u: Any, is_resolved: Any) -> tuple[Any, Any]:
+    """The same for a likelihood, from its scores in coordinates where the Hessian is 1."""
+    xp, (root, sigma, v) = u.__array_namespace__(), _root(_finite(u))
+    is_blind = sigma**2 <= no_scatter(float(np.finfo(u.dtype).eps)) * sigma[0] ** 2
+    return root, sigma[0] * xp.where(is_blind[None], v, 0) @ mixed(len(u), u.dtype)
+
+
+def _root(half: Any) -> tuple[Any, Any, Any]:
+    """The symmetric root of `half @ half.T`, with its eigenvalues and eigenvectors."""
+    v, sigma = _left_singular(half)
+    return (v * sigma[None]) @ v.T, sigma, v
+
+
+def _left_singular(matrix: Any) -> tuple[Any, Any]:
+    """It is reduced by QR first, since a GPU's SVD of m columns takes m² numbers."""
+    xp, (n, m) = matrix.__array_namespace__(), matrix.shape
+    square = xp.linalg.qr(xp.pad(_finite(matrix), ((0, 0), (0, max(n - m, 0)))).T, mode="r").T
+    return xp.linalg.svd(square)[:2]
 
 
 def _rounding(like: Any) -> float:
-    return _ROUNDINGS * float(np.finfo(like.dtype).eps)
+    return ROUNDINGS * float(np.finfo(like.dtype).eps)
 
 
 def _finite(matrix: Any) -> Any:
@@ -209,20 +291,35 @@ def _finite(matrix: Any) -> Any:
     return xp.where(xp.isfinite(matrix).all(), matrix, xp.eye(*matrix.shape, dtype=matrix.dtype))
 
 
-def _null_projector(rows: Any) -> Any:
-    xp = rows.__array_namespace__()
-    norms = xp.linalg.norm(rows, axis=1, keepdims=True)
-    _, sigma, vt = xp.linalg.svd(_finite(rows / xp.where(norms > 0, norms, 1)), full_matrices=False)
-    vt = xp.where((sigma > float(np.finfo(sigma.dtype).eps) ** 0.6)[:, None], vt, 0)
-    return xp.eye(rows.shape[1], dtype=rows.dtype) - vt.T @ vt
+def _along_rows(local: Derivatives) -> tuple[Any, Any]:
+    """The projector on the null space of the active rows, and the unknowns that those tie.
+
+    Their rank is judged in units of their own, since the curvature can make them look parallel.
+    """
+    rows: Any = local.held
+    xp, eps, units = rows.__array_namespace__(), float(np.finfo(rows.dtype).eps), local.scales
+
+    def unit_rows(units: Any) -> Any:
+        scaled = _finite(rows) * units[None]
+        norms = xp.linalg.norm(scaled, axis=1, keepdims=True)
+        return scaled / xp.where(norms > 0, norms, 1)
+
+    for _ in range(_BALANCINGS):
+        norms = xp.linalg.norm(unit_rows(units), axis=0)
+        units = units / xp.where(norms > 0, xp.maximum(norms, eps**0.5), 1)
+    _, sigma, balanced = xp.linalg.svd(unit_rows(units), full_matrices=False)
+    counts = (sigma > eps**0.6)[:, None]
+    vt = xp.where(counts, xp.linalg.svd(unit_rows(local.scales), full_matrices=False)[2], 0)
+    motion, balanced = local.motion * units[None], xp.where(counts, balanced, 0)
+    left = ((motion - motion @ balanced.T @ balanced) ** 2).sum(1)
+    return xp.eye(len(units), dtype=rows.dtype) - vt.T @ vt, left <= eps ** (2 * TIED) * (
+        motion**2
+    ).sum(1)
 
 
 def _of_jacobian(transposed: Any) -> _Spectrum:
-    """It is reduced by QR first, since a GPU's SVD of m rows takes m² numbers."""
-    xp, (n, m) = transposed.__array_namespace__(), transposed.shape
-    square = xp.linalg.qr(xp.pad(_finite(transposed), ((0, 0), (0, max(n - m, 0)))).T, mode="r").T
-    v, sigma, _ = xp.linalg.svd(square)
-    least = _rounding(sigma) * xp.maximum(sigma[0], 1)
+    v, sigma = _left_singular(transposed)
+    least = _rounding(sigma) * sigma.__array_namespace__().maximum(sigma[0], 1)
     return _Spectrum(sigma**2, v, least**2, sigma > least)
 
 

@@ -50,8 +50,12 @@ def start(first: Array, room: Array, is_wanted: Array) -> Crossing:
     return Crossing(trial, zero, zero + jnp.inf, zero + jnp.nan, end, jnp.int32(0), goes_on)
 
 
-def update(now: Crossing, at: Trial, room: Array, size: Array) -> Crossing:
-    """The search after its trial. `size` is that of the first trial and of the unknown together."""
+def update(now: Crossing, at: Trial, room: Array, sizes: tuple[Array, Array]) -> Crossing:
+    """The search after its trial.
+
+    The `sizes` are that of the first trial and the unknown together, and how far its slope reaches.
+    """
+    size = sizes[0]
     d, root = now.trial, jnp.sqrt(jnp.maximum(at.rise, 0))
     is_inside = at.is_solved & (at.rise < 1)
     low, high = jnp.where(is_inside, d, now.low), jnp.where(is_inside, now.high, d)
@@ -63,7 +67,7 @@ def update(now: Crossing, at: Trial, room: Array, size: Array) -> Crossing:
     trial = jnp.where(is_usable, newton, (low + high) / 2)
     trial = jnp.minimum(jnp.minimum(trial, _GROWTH * d), room)
 
-    is_level = (d > _FAR * size) & (_FACTORS * at.slope * d < 1 - at.rise)
+    is_level = (d > _FAR * jnp.maximum(*sizes)) & (_FACTORS * at.slope * d < 1 - at.rise)
     is_narrow = high - low < _NARROWEST * jnp.maximum(low, _NARROWEST * size)
     ends = [
         (is_inside & ((d >= room) | is_level), room),

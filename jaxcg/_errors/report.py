@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg._errors.reasons import WORDS, Reason
+
 # A table has at most so many rows, and lists at most so many correlations of at least this size.
 _MOST_ROWS, _MOST_PAIRS, _STRONG = 40, 10, 0.5
 # An error has so many significant digits. Within these powers of ten, numbers are written out.
@@ -68,14 +70,9 @@ def table(entries: dict[str, Any], order: list[int], notes: list[str]) -> Summar
         numbers = [float(column[i]) for column in columns]
         error = numbers[1] if has_errors else math.nan
         cells = ["" if v == "nan" else v for v in rounded(error, *numbers)]
-        rows.append([entries["name"][i], *cells, _remark(error, has_errors and entries["success"])])
+        rows.append([entries["name"][i], *cells, WORDS[Reason(entries["reason"][i])][0]])
     more = [f"… and {len(order) - _MOST_ROWS} more."] * (len(order) > _MOST_ROWS)
     return Summary(header, rows, more + notes)
-
-
-def _remark(error: float, is_known: bool) -> str:
-    remarks = {"0.0": "fixed", "nan": "on a bound", "inf": "undetermined"}
-    return remarks.get(str(error), "") if is_known else ""
 
 
 def strong_correlations(correlation: np.ndarray, names: list[str]) -> list[str]:

@@ -140,7 +140,10 @@ class Preconditioner:
 
         system, noise, least = self.system, self._noise(view), self.derivatives.least_damping
         check = Check(system, view.x, box, noise, self.shape.eps, gradient_after)
-        if check.is_lost(step.d, step.damping):
+        is_exact_fit = (
+            self.shape.residuals and abs(view.fun) <= noise
+        )  # squares cannot fall further
+        if not is_exact_fit and check.is_lost(step.d, step.damping):
             return self._ending(Status.PRECISION_LIMIT)
         if view.fun >= self.factor.tried - noise:
             return self._ending(Status.CONVERGED)

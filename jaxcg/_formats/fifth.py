@@ -13,7 +13,7 @@ record("jaxcg._sparse.requests", "GivenRows", "lower upper c shifts weights mult
 record("jaxcg._sparse.requests", "Step", "damping d share sides is_lost bend change")
 
 # By each later field, one that stands beside it. The user's own trees may have such names too.
-_BESIDE = {"doubles": "nfev", "lost": "stage", "x0": "retreats"}
+_BESIDE = {"doubles": "nfev", "lost": "stage", "x0": "retreats", "blind": "doubts"}
 
 
 def is_later(path: Path, like: Leaves) -> bool:

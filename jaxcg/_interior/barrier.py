@@ -14,7 +14,8 @@ from jaxcg._sparse.requests import Asking
 # A barrier problem is solved when its error is at most this share of the duality gap, or under
 # damping the second. μ then falls by the paper's κμ, or to its power θμ as a share of the scale.
 _SOLVED, _SOLVED_IF_DAMPED, _FALL, _POWER = 0.2, 1e-3, 0.2, 1.5
-# Where the bounds cut a step short, the duality gap rises to this share of the error.
+# Where the bounds keep cutting steps short, the duality gap rises to this share of the error, but
+# by no more than the second factor.
 _RAISED, _MOST_RAISED = 0.3, 100
 # From a duality gap of this share of the scale on, the active set is tried.
 _NEAR_THE_END = 1e-6
@@ -23,6 +24,8 @@ _OFF_A_SADDLE = 0.1
 # A step is short below this share of the full one. That is a setback, which counts so many times if
 # the line search has caused it. So many in a row call for a restoration, or else end the run.
 _SHORT, _OF_A_SEARCH, _MOST_SETBACKS = 0.05, 4, 12
+# After a short step of the line search, and after none, δw grows by these factors.
+_FIRMER, _FIRMEST = 30, 300
 # A run that has made so many iterations is taken to cycle.
 _MOST_ITERATIONS = 3000
 # A least excess is known to this power of ε.
@@ -69,6 +72,12 @@ def iteration(problem: Problem, at: Iterate) -> Asking:
         at = at._replace(mu=max(gap, _FALL * least) / problem.count)
         at = at if at.is_restoring else _rescaled(problem, at._replace(wanted_theta=np.inf))
 
+    return (yield from _stepped(problem, at, step, damping, least))
+
+
+def _stepped(problem: Problem, at: Iterate, step: Step, damping: float, least: float) -> Asking:
+    """The iterate after a line search, or at the start of a restoration; and the status."""
+    is_damped = damping > newton.flat(problem, at)
     if is_damped and not at.is_restoring:
         # The step back to the rows passes δw on to y, and y would raise the next δw.
         along = newton.step(problem, at, 0 * at.h).dy
@@ -96,27 +105,24 @@ def _is_solved(problem: Problem, at: Iterate, step: Step, least: float, is_dampe
 def _adapted(
     problem: Problem, at: Iterate, step: Step, damping: float, alpha: float, share: float
 ) -> Iterate:
-    """With the δw, μ and noise that suit a step of `alpha`, which is a `share` of the first trial."""
+    """With the δw, μ and noise that suit the step `alpha`, a `share` of the first trial."""
     scale = newton.scale(at)
     if share < _SHORT:
-        first = newton.FIRST_DAMPING * scale / problem.n
-        at = at._replace(damping=max(damping, first) * 30 * (1 if alpha else 10), is_damped=True)
+        at = at._replace(setbacks=at.setbacks + _OF_A_SEARCH)
         # A smooth function follows its model over so short a step.
         is_tiny = np.abs(step.dw / at.sizes)[: problem.n].max() < problem.eps ** (1 / 3)
         if is_tiny and step.error < problem.eps**0.5 * problem.of_f:
-            at = at._replace(
-                noise=max(2 * step.error / problem.of_f, at.noise), damping=0.0, is_damped=False
-            )
-        return at._replace(setbacks=at.setbacks + _OF_A_SEARCH)
+            noise = max(2 * step.error / problem.of_f, at.noise)
+            return at._replace(noise=noise, damping=0.0, is_damped=False)
+        damping = max(damping, newton.FIRST_DAMPING * scale / problem.n)
+        return at._replace(damping=damping * (_FIRMER if alpha else _FIRMEST), is_damped=True)
     if share == 1 and not at.is_damped:
-        at = at._replace(damping=at.damping / 3)
+        at = at._replace(damping=newton.RELAXED * at.damping)
     if alpha >= _SHORT:
         return at._replace(setbacks=at.setbacks * (step.error <= problem.noise))
-    mu = min(
-        min(_RAISED * max(step.error, -step.slope), scale) / problem.count, _MOST_RAISED * at.mu
-    )
-    if at.setbacks and mu > 2 * at.mu:
-        return at._replace(mu=mu, filter=empty_filter())
+    gap = min(_RAISED * max(step.error, -step.slope), scale, _MOST_RAISED * at.mu * problem.count)
+    if at.setbacks and gap > 2 * at.mu * problem.count:
+        return at._replace(mu=gap / problem.count, filter=empty_filter())
     return at._replace(setbacks=at.setbacks + 1)
 
 

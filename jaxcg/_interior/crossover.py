@@ -52,13 +52,14 @@ def from_barrier(
 
 def crossover(problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int) -> Asking:
     """The solution and its status; None if so many new guesses at the active set do not find it."""
-    proximal, errors = _PROXIMAL * (at.z / at.gaps).sum(0), []
+    proximal = _PROXIMAL * (at.z / at.gaps).sum(0)
+    errors: list[float] = []
     at, guess = at._replace(z=0 * at.z), is_active
     for _ in range(_MOST_STEPS):
         for _ in range(_GUESSES_IN_A_STEP):
-            if not (found := _step(problem, at, is_active := guess, proximal)):
+            if (at := factored(problem, at, (is_active := guess).any(0), proximal)) is None:
                 return None
-            at, dw, dy, guess = found
+            dw, dy, guess = _step(problem, at, is_active)
             if is_settled := (guess == is_active).all():
                 break
             errors, guesses = [], guesses - 1
@@ -108,13 +109,22 @@ def _with_limits(problem: Problem, at: Iterate, before: np.ndarray) -> Iterate:
     return at._replace(y=np.where(matters & grows, np.nan, at.y))
 
 
-def _step(problem: Problem, at: Iterate, is_active: np.ndarray, proximal: np.ndarray) -> Any:
-    """With the next guess of the primal-dual active-set method; None if there is no minimum."""
-    kkt, diagonal = problem.kkt, np.where(is_active.any(0) | problem.is_fixed, np.inf, proximal)
-    if newton.surplus(problem, at, diagonal, bool(at.is_singular)):
-        flat = newton.added(problem, at, newton.flat(problem, at))
-        if newton.surplus(problem, at := at._replace(is_singular=True), diagonal + flat, True):
-            return None
+def factored(problem: Problem, at: Iterate, is_held: np.ndarray, proximal: np.ndarray) -> Any:
+    """Factor the system with these unknowns and slacks held; None if the model has no minimum."""
+    diagonal = np.where(is_held | problem.is_fixed, np.inf, proximal)
+    if not newton.surplus(problem, at, diagonal, bool(at.is_singular)):
+        return at
+    flat = newton.added(problem, at, newton.flat(problem, at))
+    return (
+        None
+        if newton.surplus(problem, at, diagonal + flat, True)
+        else at._replace(is_singular=True)
+    )
+
+
+def _step(problem: Problem, at: Iterate, is_active: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Under that factor, with the next guess of the primal-dual active-set method."""
+    kkt = problem.kkt
     onto = np.where(is_active, problem.bounds - at.w, 0).sum(0)
     g = np.concatenate([at.g, 0 * at.c]) + kkt.pull(at.y)
     dw, dy = kkt.solve(-g - kkt.times(onto), -at.h - kkt.push(onto))
@@ -122,7 +132,7 @@ def _step(problem: Problem, at: Iterate, is_active: np.ndarray, proximal: np.nda
     g += kkt.times(dw) + kkt.pull(dy)
     pulls = SIGNS * g < -(problem.eps**_HAS_A_SIGN) * problem.gradient_terms(at)
     rounding = problem.aimed * np.concatenate([np.abs(at.x), problem.terms])
-    return at, dw, dy, np.where(is_active, ~pulls, problem.gaps(at.w + dw) < -rounding)
+    return dw, dy, np.where(is_active, ~pulls, problem.gaps(at.w + dw) < -rounding)
 
 
 def _signed(problem: Problem, y: np.ndarray, is_active: np.ndarray) -> np.ndarray:

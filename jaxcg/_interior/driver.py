@@ -65,8 +65,8 @@ def begun(
     sides = zip(flat_bounds(run.plan.space, x), (run.rows.lower, run.rows.upper), strict=True)
     bounds = jnp.stack([*map(jnp.concatenate, sides)])
     now = Progress(Flattener(x).flatten(x), *(getattr(state, k) for k in Progress._fields[1:]))
-    is_in_doubt = refresh is not None and refresh.evaluates
-    given = Given(now, bounds, rules, pause or Pause(), is_in_doubt, vectors.epsilon(state.x))
+    refresh = refresh or Refresh(jnp.zeros((), bool), jnp.zeros((), bool))
+    given = Given(now, bounds, rules, pause or Pause(), refresh, vectors.epsilon(state.x))
     return run, (state.x, (Point(x, state.fun, x, state.aux), state.multipliers), None), given
 
 

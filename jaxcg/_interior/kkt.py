@@ -94,8 +94,8 @@ class KKT:
         scales[is_out], signs, pivots = 0, np.sign(pivots), np.where(is_out, 0, pivots)
         for _ in range(_SWEEPS):
             entries = np.abs(self.entries) * scales[rows] * scales[columns]
-            norms = sum(np.bincount(v, entries, len(scales)) for v in (rows, columns))
-            norms = norms + np.abs(pivots) * scales**2
+            norms = np.abs(pivots) * scales**2 + np.bincount(rows, entries, len(scales))
+            norms += np.bincount(columns, entries, len(scales))
             scales /= np.sqrt(np.where(norms > 0, norms, 1))
         pivots = np.where(is_out, signs, pivots * scales**2)
         # A row without a free unknown has no other entry.

@@ -12,8 +12,8 @@ from jaxcg._sparse.requests import Asking
 _OF_THETA, _OF_PHI, _ARMIJO = 1e-5, 1e-8, 1e-8
 # Its θmin, sθ and sφ: below this θ, a step that promises enough must lower φ.
 _SMALL_THETA, _POWER_OF_THETA, _POWER_OF_PHI = 1e-4, 1.1, 2.3
-# Its τmin: a step may take this share of a gap, and more as μ falls.
-_TO_THE_BOUNDARY = 0.99
+# Its τmin: a step may take this share of a gap, and up to the second as μ falls.
+_TO_THE_BOUNDARY = 0.99, 0.9999
 # Its pmax and κsoc: so many corrections are tried, while each leaves at most this share of θ.
 _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
 # Its κΣ: no z is further than this factor from μ over its gap.
@@ -43,7 +43,7 @@ def search(problem: Problem, at: Iterate, step: Step, is_damped: bool) -> Asking
     """The next iterate, its step, and that over the first trial; or else this one, and zeros."""
     here, phi = theta(at), newton.merit(problem, at)
     rounding = problem.aimed * (problem.terms / at.sizes[problem.n :]).sum()
-    tau = max(_TO_THE_BOUNDARY, 1 - max((at.mu * problem.count / newton.scale(at)) ** 0.5, 1e-4))
+    tau = np.clip(1 - (at.mu * problem.count / newton.scale(at)) ** 0.5, *_TO_THE_BOUNDARY)
 
     def longest(dw: np.ndarray) -> float:
         most = (problem.rules.max_step or np.inf) / np.abs(dw[: problem.n]).max()

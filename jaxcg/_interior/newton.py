@@ -10,7 +10,7 @@ from jaxcg._sparse.factor import Overflow
 
 # δw begins at this share of the scale for each unknown. It grows by the second factor until the
 # inertia is right, at first by the third, and a later step begins with the last share of it.
-FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, _RELAXED = 1e-4, 8, 100, 1 / 3
+FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, RELAXED = 1e-4, 8, 100, 1 / 3
 # Up to this share of that scale, or so many roundings of the Hessian, δw only fills a flat valley.
 _FLAT, _ROUNDINGS = 1e-10, 256
 # A restoration stays near its start, under a δw of this share of the duality gap for each unknown.
@@ -82,7 +82,7 @@ def corrected(problem: Problem, at: Iterate) -> tuple[Iterate, float]:
     """Factor it under as much δw and δc as the inertia needs, and give that δw."""
     diagonal, least, is_singular = sigma(problem, at), flat(problem, at), bool(at.is_singular)
     first = FIRST_DAMPING * scale(at) / problem.n
-    following = max(_RELAXED * at.damping, least) if at.damping else max(first, least)
+    following = max(RELAXED * at.damping, least) if at.damping else max(first, least)
     damping, failures = following * at.is_damped, 0
     while extra := surplus(problem, at, diagonal + added(problem, at, damping), is_singular):
         if extra < 0 and not is_singular:

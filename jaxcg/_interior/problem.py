@@ -110,4 +110,5 @@ class Problem:
 
     def gnorm(self, at: Iterate) -> float:
         """The norm of that gradient."""
-        return np.linalg.norm(self.projected(at), self.rules.order or self.rules.traced_order)
+        order = self.rules.order or self.rules.traced_order
+        return float(np.linalg.norm(self.projected(at), order))

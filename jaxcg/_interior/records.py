@@ -141,5 +141,5 @@ class Given(NamedTuple):
     bounds: Any  # of the unknowns and of the rows
     stopping: Any
     pause: Any
-    is_in_doubt: Any  # whether the data may have changed
+    refresh: Any
     eps: Any

@@ -15,6 +15,8 @@ _SWAMPS = 100
 # An unknown's reach is the least move that matches the other terms of a row. Its size is no larger,
 # and at least this share of it. Those terms are as good as 0 below the second share of its own.
 _OF_REACH, _ALONE = 0.03, 1e-12
+# A row's size has this share of what it misses by, in case its gradient vanishes.
+_OF_A_MISS = 0.01
 # A curvature is felt over this share of the move that changes f by the scale for each unknown.
 _FELT = 0.1
 # Where all terms tend to 0 nothing rounds. Then a value counts as 0 below this share of its first
@@ -53,7 +55,10 @@ def rescaled(problem: Problem, at: Iterate, growth: float = 1.0) -> Iterate:
         # A reach that dwarfs the usual size comes from a derivative that happens to vanish.
         sizes = np.maximum(sizes, np.where(_LEAST_SIZE * reach < usual, _OF_REACH * reach, 0))
         sizes = np.maximum(np.minimum(np.minimum(sizes, reach), widths), least)
-    sizes = np.concatenate([sizes, np.maximum(j @ sizes + distance, earlier[n:])])
+    # A row whose size grew with its miss could hide all the excess of the others.
+    distance *= np.where(problem.excess(at) == 0, 1, _OF_A_MISS)
+    of_rows = j @ (sizes * ~problem.is_fixed[:n]) + distance
+    sizes = np.concatenate([sizes, np.maximum(of_rows, earlier[n:])])
     at = at._replace(sizes=np.where(sizes > 0, sizes, np.r_[usual, 1 + 0 * at.c]))
     return at._replace(scale=max(_slope(problem, at), _MOST_SHRINKING * at.scale))
 

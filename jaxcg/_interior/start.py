@@ -20,55 +20,51 @@ _WARM_GUESSES, _WARM = 12, 1e-2
 _AN_ANSWER = 1e-6
 # The paper's λmax, in the scales: larger first multipliers are dropped. Its θmax over the first θ.
 _LARGEST_MULTIPLIER, _MOST_THETA = 1e3, 1e2
+# A diagonal of so many times the Hessian turns the Newton system into that of least squares.
+_DWARFS = 1e6
 
 
 def started(problem: Problem, at: Iterate) -> Asking:
     """The first iterate inside the bounds, unless the start leads straight to a solution."""
-    is_warm, n = at.phase == Phase.WARM, problem.n
-    at = at._replace(
-        noise=0.0,
-        zero=0.0,
-        zeros=0 * at.c,
-        z=0.0 * problem.has_barrier,
-        gaps=problem.gaps(at.w) + np.inf,
-        is_singular=False,
-    )
+    is_warm, none = at.phase == Phase.WARM, np.zeros_like(at.bounds)
+    at = at._replace(z=none, gaps=none + np.inf, is_singular=False, age=0)
+    at = at._replace(sizes=np.abs(np.nan_to_num(at.w)) + 1, scale=0.0)
+    at = at._replace(noise=0.0, zero=0.0, zeros=0 * at.y)
     if np.isfinite(at.f):
         yield from problem.linearise(at)
         at = scaling.at_start(problem, at)
-        is_active = problem.gaps(at.w) <= _AN_ANSWER * np.concatenate([np.abs(at.x), problem.terms])
-        if is_warm:
-            is_active[:, n:] = problem.has_barrier[:, n:] & (SIGNS * at.y < 0)
-        is_near = is_warm
-        if not is_warm and problem.holds(at.h, _AN_ANSWER):
-            y, left = _multipliers(problem, at, is_active.any(0))
-            if left <= _AN_ANSWER**0.5 * at.scale:
-                yield from problem.linearise(at := at._replace(y=y))
-                is_near = True
-        guesses = _WARM_GUESSES if is_warm else 1
-        if is_near and (end := (yield from crossover(problem, at, is_active, guesses))):
+        if end := (yield from _by_active_set(problem, at, is_warm)):
             return end
-    else:
-        at = at._replace(sizes=np.abs(np.nan_to_num(at.w)) + 1, scale=0.0)
     share = _WARM if is_warm else 1.0
     w = _pushed(problem, at, share * _PUSH)
-    new = at if (w[:n] == at.x).all() else (yield from problem.evaluated(at, w))
+    new = at if (w[: problem.n] == at.x).all() else (yield from problem.evaluated(at, w))
     if np.isnan(new.f) and np.isfinite(at.f):  # f has a domain of its own
         new = yield from problem.evaluated(at, _pushed(problem, at, problem.eps**0.5))
     if np.isnan(new.f):
         return at, Status.NONFINITE_START
     yield from problem.linearise(new)
     new = new if at.scale else scaling.at_start(problem, new)
-    new = pushed_slacks(problem, new._replace(w=np.concatenate([new.x, new.c])), share * _PUSH)
-    new = new._replace(phase=Phase.BARRIER, mu=share * _FIRST_GAP * new.scale / problem.count)
-    new = new._replace(most_theta=_MOST_THETA * max(theta(new), 1), wanted_theta=np.inf, age=0)
+    slacks = _pushed(problem, new._replace(w=np.r_[new.x, new.c]), share * _PUSH)[problem.n :]
+    w, mu = np.r_[new.x, slacks], share * _FIRST_GAP * new.scale / problem.count
+    new = new._replace(w=w, gaps=problem.gaps(w), mu=mu, phase=Phase.BARRIER)
+    new = new._replace(most_theta=_MOST_THETA * max(theta(new), 1), wanted_theta=np.inf)
     return centred(problem, new, is_warm), RUNNING
 
 
-def pushed_slacks(problem: Problem, at: Iterate, share: float) -> Iterate:
-    """The iterate whose slacks keep this share of their sizes from the limits."""
-    w = np.concatenate([at.x, _pushed(problem, at, share)[problem.n :]])
-    return at._replace(w=w, gaps=problem.gaps(w))
+def _by_active_set(problem: Problem, at: Iterate, is_warm: bool) -> Asking:
+    """A `crossover` from a warm start, or from a point that looks like an answer."""
+    n = problem.n
+    is_active = problem.gaps(at.w) <= _AN_ANSWER * np.r_[np.abs(at.x), problem.terms]
+    if is_warm:
+        is_active[:, n:] = problem.has_barrier[:, n:] & (SIGNS * at.y < 0)
+        return (yield from crossover(problem, at, is_active, _WARM_GUESSES))
+    if not problem.holds(at.h, _AN_ANSWER):
+        return None
+    y, left = _multipliers(problem, at, is_active.any(0))
+    if left > _AN_ANSWER**0.5 * at.scale:
+        return None
+    yield from problem.linearise(at := at._replace(y=y))
+    return (yield from crossover(problem, at, is_active, 1))
 
 
 def centred(problem: Problem, at: Iterate, keeps_y: bool = False) -> Iterate:
@@ -91,8 +87,7 @@ def _multipliers(
 ) -> tuple[np.ndarray, float]:
     """Those that leave the least gradient, in the sizes; and the change of `f` that is left."""
     kkt, stiff = problem.kkt, at.scale / problem.n / at.sizes**2
-    # A metric that dwarfs the Hessian turns the Newton system into that of least squares.
-    stiff *= 1e6 * max(1, np.max(kkt.curvatures / stiff[: problem.n]))
+    stiff *= _DWARFS * max(1, np.max(kkt.curvatures / stiff[: problem.n]))
     diagonal = np.where(problem.is_fixed | is_held, np.inf, stiff)
     g = np.concatenate([at.g, 0 * at.c]) - (SIGNS * at.z).sum(0)
     if problem.kkt.factor(diagonal, 0.0, 1 / np.sqrt(stiff), True):

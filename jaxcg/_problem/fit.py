@@ -31,7 +31,9 @@ _MOST_IN_REVERSE = 200
 class Fit:
     """A sum of squares with its data, traced for points like `x`."""
 
-    def __init__(self, squares: Squares, x: Tree, args: Any, static: Callable[[Tree], Any]) -> None:
+    def __init__(
+        self, squares: Squares, x: Tree, args: Any, static: Callable[[Tree], Any], has_fixed: bool
+    ) -> None:
         self.squares, self.x = squares, x
         self.trace = functools.partial(
             trace, squares, x, args, True, None, static, name="residuals"
@@ -45,6 +47,7 @@ class Fit:
         self.length = misfit.r.size  # the number of real residuals
         self.reverse = modes.needs_reverse(*jaxprs_in(whole))
         self.has_loop = modes.uses("while", jaxprs_in(whole))
+        self.linearised = _Linearised(self.reverse, has_fixed and not self.has_loop)
 
     def objectives(self, with_jacobian: bool | None) -> Objectives:
         """With a Jacobian in the one to run, or without. If that is open, it goes by its cost."""
@@ -57,7 +60,7 @@ class Fit:
         if self._is_affordable(both.to_differentiate) if with_jacobian is None else with_jacobian:
             # Where JAX can give a gradient but no batch of derivatives, the run does without.
             with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-                both = both._replace(to_run=self._derived(_Linearised(self.reverse), True).to_run)
+                both = both._replace(to_run=self._derived(self.linearised, True).to_run)
         cache.own(self.squares.residuals, both.to_run.traced)
         return both
 
@@ -69,7 +72,7 @@ class Fit:
 
     def in_full(self) -> Objective:
         """The objective whose `aux` is its `Misfit`, with the whole Jacobian of the residuals."""
-        return self._derived(_Linearised(self.reverse, in_full=True), True).to_run
+        return self._derived(dataclasses.replace(self.linearised, in_full=True), True).to_run
 
     def _derived(self, linearise: Callable[..., Any], has_jacobian: bool = False) -> Objectives:
         """A plain trace of the value settles its derivatives, which saves tracing those."""
@@ -116,6 +119,7 @@ class _Linearised:
     """The same, with the Jacobian beside `aux`."""
 
     reverse: bool
+    has_fixed: bool = False  # unknowns, whose derivatives need not be finite
     in_full: bool = False  # or else as a descent needs it
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -129,12 +133,17 @@ class _Linearised:
             return misfit.r, (value, aux, misfit)
 
         x = layout.flatten(unknowns)
-        r, jacobian, (value, aux, misfit) = modes.jacobian(residuals, x, self.reverse)
+        if self.has_fixed and not self.reverse:
+            r, jacobian, (value, aux, misfit) = modes.jacobian_beside_fixed(residuals, x)
+        else:
+            r, jacobian, (value, aux, misfit) = modes.jacobian(residuals, x, self.reverse)
         jacobian, slope = jacobian.astype(r.dtype), misfit.slope
         g = xla.times_vector(jacobian, r if slope is None else slope * r).astype(x.dtype)
         g = optax.tree.conj(layout.restore(g))
         if self.in_full:
             return (value, (misfit, jacobian.astype(x.dtype))), g
+        if self.has_fixed:  # the gradient still shows such a derivative
+            jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
         if slope is not None:  # the negative curvature of a robust loss would mislead a descent
             jacobian *= jnp.sqrt(jnp.maximum(slope, 0))[None]
         return (value, (aux, _compressed(jacobian).astype(x.dtype))), g

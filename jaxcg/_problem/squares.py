@@ -107,3 +107,23 @@ def _as_vector(residuals: Any) -> Array:
     pairs = zip(leaves, is_inexact, strict=True)
     arrays = [jnp.asarray(v, None if inexact else jnp.float32) for v, inexact in pairs]
     return Flattener(arrays).flatten(arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """The sum of what `f` returns: a term for each observation."""
+
+    f: Callable[..., Any]
+    has_aux: bool
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        output = self.f(x, *args)
+        is_pair = self.has_aux and isinstance(output, tuple | list) and len(output) == 2
+        leaves = jax.tree.leaves(output[0] if is_pair else output)
+        if not all(map(is_numeric, leaves)) or sum(map(jnp.size, leaves)) < 2:
+            raise TypeError(
+                'With covariance="sandwich", f must return an array with a term for each independent '
+                f"observation or cluster; got {describe(output)}. Leave out the sum."
+            )
+        value = functools.reduce(jnp.add, map(jnp.sum, leaves))
+        return (value, output[1]) if is_pair else value

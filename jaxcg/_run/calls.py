@@ -26,7 +26,7 @@ from jaxcg._inputs.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
 from jaxcg._problem.rows import Row, as_tuple
-from jaxcg._problem.squares import Squares
+from jaxcg._problem.squares import Squares, Terms
 from jaxcg._run import apart, errors, precision, rounding
 from jaxcg._run.choice import (
     PreconditionerArgument,
@@ -39,10 +39,10 @@ from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._run.result import Result
 from jaxcg._run.rounding import Rounded
 from jaxcg._run.tasks import Task, has_factor, is_state, learned_in, point_of, without_derivatives
+from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
 from jaxcg._sparse import products
 from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import columns_of_inverse
 from jaxcg._tracing import traced
 from jaxcg._tracing.cache import Static, call_compiled, is_shared, is_staging
 from jaxcg._tracing.traced import jaxprs_in
@@ -85,6 +85,7 @@ class Call(NamedTuple):
     static: StaticParts
     exact: Task  # the same, with the derivative rules of the user's functions
     fit: Fit | None
+    terms: Fit | None  # of a likelihood, for its sandwich
     is_fixed: Tree  # the entries that `fixed_at` has still to hold; or None
     is_default: bool  # whether the user has named neither a method nor a preconditioner
     dtype: Any  # that the user has asked for; or None
@@ -101,20 +102,23 @@ class Call(NamedTuple):
         x = point_of(self.start)
         if self.in_doubles or not precision.is_widened(self.dtype, self.task, x, is_sparse):
             return self
-        task, exact, fit = precision.widened(self.task), precision.widened(self.exact), self.fit
-        if fit is not None:
-            fit = copy.copy(fit)
-            fit.whole = traced.widened(fit.whole, precision.has_x64())
-        singles = self.task.objective
-        return self._replace(start=self.typed, task=task, exact=exact, fit=fit, singles=singles)
+        task, exact = precision.widened(self.task), precision.widened(self.exact)
+        fit, terms = copy.copy(self.fit), copy.copy(self.terms)
+        for own in filter(None, (fit, terms)):
+            own.whole = traced.widened(own.whole, precision.has_x64())
+        own_traces: Any = {"task": task, "exact": exact, "fit": fit, "terms": terms}
+        return self._replace(start=self.typed, singles=self.task.objective, **own_traces)
 
-    def products(self, mapped: int = 0, is_weighted: bool = True) -> Products:
+    def products(
+        self, mapped: int = 0, is_weighted: bool = True, of_terms: bool = False
+    ) -> Products:
         """Those that the sparse factor needs."""
         x, rows = point_of(self.start), getattr(self.exact, "rows", None)
+        fit, rows = (self.terms, None) if of_terms else (self.fit, rows)
         if self.in_doubles:
             x = jax.tree.map(lambda v: np.zeros(v.shape, doubles.WIDER[v.dtype]), x)
         with jax.enable_x64(self.in_doubles or precision.has_x64()):
-            return products.traced(self.exact.objective, self.fit, x, rows, mapped, is_weighted)
+            return products.traced(self.exact.objective, fit, x, rows, mapped, is_weighted)
 
     def compute(self, function: Callable[..., T], *arguments: Any, is_shared: bool = True) -> T:
         """`function(*arguments)` in the precision of the run, without derivatives."""
@@ -177,38 +181,46 @@ class Call(NamedTuple):
             )
         return rounding.published(own, at, result)
 
-    def check_room(self, kind: str, profiles: bool = False) -> None:
-        """Refuse errors of this kind that would not fit in memory."""
-        x = point_of(self.start)
-        if not self._has_sparse_errors(kind):
-            covariance.check_room(x, self.fit.length if self.fit else 0)
-        elif profiles and not columns_of_inverse(vectors.dimension(x)):
-            raise ValueError(f"profile needs a covariance. {covariance.TOO_MANY}")
+    def check_room(self) -> None:
+        """Refuse errors that would not fit in memory."""
+        if self.exact.request.products is None:
+            rows = self.fit or self.terms
+            covariance.check_room(point_of(self.start), rows.length if rows else 0)
 
-    def has_room(self, kind: str) -> bool:
+    def has_room(self) -> bool:
         """Whether they would."""
         with contextlib.suppress(ValueError):
-            self.check_room(kind)
+            self.check_room()
             return True
         return False
-
-    def _has_sparse_errors(self, kind: str) -> bool:
-        is_plain = kind != "sandwich" and type(self.exact) is Task
-        return is_plain and self.exact.request.products is not None
 
     def with_covariance(self, result: Result, kind: str) -> Result:
         """The result with its errors."""
         task, fit = self.exact, self.fit
-        if self._has_sparse_errors(kind):
+        if task.request.products is not None:
             matrix = self.products(is_weighted=False) if fit else task.request.products
-            inputs = (matrix, task.space, fit and fit.whole, Static(kind), result)
+            terms = self.terms and self.products(of_terms=True)
+            inputs = (
+                matrix,
+                terms,
+                task.with_factor(None),
+                fit and fit.whole,
+                Static(kind),
+                result,
+            )
             return dataclasses.replace(result, **self.compute(errors.by_factor, *inputs))
-        own = Static(kind), dataclasses.replace(result, state=None)
         if fit is not None:
-            whole = fit.in_full()
-            whole = traced.widened(whole, precision.has_x64()) if self.in_doubles else whole
-            task = dataclasses.replace(task, objective=whole)
+            task = dataclasses.replace(task, objective=self._in_full(fit))
+        own = (
+            self.terms and self._in_full(self.terms),
+            Static(kind),
+            dataclasses.replace(result, state=None),
+        )
         return dataclasses.replace(result, **self.compute(errors.dense, task, *own))
+
+    def _in_full(self, fit: Fit) -> Objective:
+        whole = fit.in_full()
+        return traced.widened(whole, precision.has_x64()) if self.in_doubles else whole
 
     def combined(self, result: Result) -> Result:
         """The result as JAX's arrays, in the dtypes of the start and with its fixed parts."""
@@ -285,6 +297,7 @@ def prepare(
         space = beside_fixed(space, is_fixed, point_of(start))
     if is_single:
         check_start(space, manifold, point_of(start), static)
+    has_fixed = is_fixed is not None or _has_equal_bounds(space)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
     is_sparse = wish.learned == "sparse" or has_factor(start)
@@ -293,7 +306,7 @@ def prepare(
     def traced_at(x: Tree, with_jacobian: bool | None) -> tuple[Objectives, Fit | None]:
         if not isinstance(f, Squares):
             return trace(f, x, as_tuple(args), has_aux, value_and_grad, static.around), None
-        fit = Fit(f, x, as_tuple(args), static.around)
+        fit = Fit(f, x, as_tuple(args), static.around, has_fixed)
         return fit.objectives(with_jacobian), fit
 
     both, fit = traced_at(point_of(start), with_jacobian)
@@ -301,7 +314,9 @@ def prepare(
         start, typed = shards.vary((start, typed), axes)
         both, fit = traced_at(point_of(start), with_jacobian)
     x, plain = point_of(start), both.to_differentiate
-    rows = traced_rows(constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work)
+    rows = traced_rows(
+        constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work, has_fixed
+    )
     if rows is not None:
         wish = wish.for_rows(rows[0], x)
         if fit and wish.rows is None:  # its Jacobian is of no use without theirs
@@ -316,13 +331,23 @@ def prepare(
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
     is_default = wish.method is None and preconditioner is None
-    call = Call(task, start, static, exact, fit, is_fixed, is_default, dtype, typed)
+    terms = None
+    if isinstance(f, Terms):
+        terms = Fit(Squares(f.f, None, 1.0, has_aux), x, as_tuple(args), static.around, has_fixed)
+    call = Call(task, start, static, exact, fit, terms, is_fixed, is_default, dtype, typed)
     call = call.with_precision(is_sparse)
     if is_sparse:
         _check_for_sparse(wish, x, space, rows is not None)
         own = call.products(sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args)))
         call = call._replace(task=call.task.with_factor(own), exact=call.exact.with_factor(own))
     return call.fixed_at(x) if is_single else call
+
+
+def _has_equal_bounds(space: Space) -> bool:
+    box = box_of(space)
+    if box is None or is_traced(*jax.tree.leaves(box)):
+        return False
+    return any(jax.tree.leaves(jax.tree.map(lambda *v: np.equal(*v).any(), box.lower, box.upper)))
 
 
 def _check_for_sparse(wish: Request, x: Tree, space: Space, has_rows: bool) -> None:

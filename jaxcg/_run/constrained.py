@@ -39,14 +39,15 @@ class ConstrainedTask(Task):
     def with_derivatives(self, result: Result) -> Result:
         point = Point(vectors.widen(result.x), result.fun, None, result.aux)
         whole, space, solver = self._lagrangian(result), self.space.cast_for(result.x), None
-        if (products := self.request.products) is not None:
-            products, box, fixed, x = without_derivatives((products, space, whole, point.x))
-            rows = (fixed.multipliers, fixed.is_active)
-            at = solving.AtSolution(products, box, x, fixed(x).g, None, rows)
-            solver = jax.tree_util.Partial(solving.solve, at)
+        if self.request.products is not None:
+            solver = jax.tree_util.Partial(solving.solve, self.at_solution(result))
         point = whole.differentiable(space, point, result.success, solver)
         result = dataclasses.replace(result, multipliers=self.rows.shapes.split(point.x[1]))
         return moved(result, point._replace(x=point.x[0]))
+
+    def at_solution(self, result: Result) -> solving.AtSolution:
+        at, whole = super().at_solution(result), without_derivatives(self._lagrangian(result))
+        return at._replace(g=whole(at.x).g, rows=(whole.multipliers, whole.is_active))
 
     def solution(self, result: Result) -> Solution:
         whole, x = self._lagrangian(result), vectors.widen(result.x)

@@ -1,14 +1,13 @@
 """Profile-likelihood intervals: hold one unknown, minimise over the others, and see `f` rise."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.checks import Number, in_range
@@ -20,6 +19,7 @@ from jaxcg._descent import tolerances
 from jaxcg._descent.trials import usable
 from jaxcg._errors import crossing
 from jaxcg._errors.crossing import Crossing, Trial
+from jaxcg._errors.reasons import Reason
 from jaxcg._inputs.selection import selected
 from jaxcg._inputs.start import StaticParts
 from jaxcg._run import on_device
@@ -32,6 +32,8 @@ from jaxcg._tracing.cache import Static, call_compiled
 _LOWER = 1e-2
 # An unknown with no standard error to go by first moves by this share of its value.
 _FIRST_SHARE = 0.1
+# An end is not known if the last bit of f is this share of the rise.
+_TOO_NOISY = 0.02
 
 
 class Wanted(NamedTuple):
@@ -61,9 +63,9 @@ def checked(profile: Any, level: Number, task: Task, x: Tree, static: StaticPart
 def intervals(task: Task, wanted: Wanted, kind: Static, result: Result) -> dict[str, Any]:
     """The fields of a result that hold them. It has its errors of this `kind`."""
     dof = None if kind.value == "absolute" else result.dof
-    own = dataclasses.replace(result, residuals=None, dof=dof)
-    interval, is_lower = call_compiled(_intervals, task, wanted, own)
-    return {"interval": interval, "_found_lower": is_lower}
+    own = dataclasses.replace(result, residuals=None, covariance=None, dof=dof, _factor=None)
+    interval, is_lower, is_noisy = call_compiled(_intervals, task, wanted, own)
+    return {"interval": interval, "_found_lower": is_lower, "_is_too_noisy": is_noisy}
 
 
 class _Walk(NamedTuple):
@@ -76,50 +78,65 @@ class _Walk(NamedTuple):
     is_lower: Array
 
 
-def _intervals(task: Task, wanted: Wanted, result: Result) -> tuple[tuple[Tree, Tree], Array]:
+def _intervals(
+    task: Task, wanted: Wanted, result: Result
+) -> tuple[tuple[Tree, Tree], Array, Array]:
     x = vectors.widen(result.x)
     layout, n = Flattener(x), vectors.dimension(x)
-    entries = layout.flatten(vectors.cast_like(wanted.entries, x)) != 0
     z = crossing.quantile(jnp.asarray(wanted.level).astype(layout.dtype), result.dof)
+    rises, bounds = (
+        z * z * result._spread.rises / 2,
+        charts.flat_bounds(task.space.cast_for(result.x), x),
+    )
+    entries = (layout.flatten(vectors.cast_like(wanted.entries, x)) != 0) & result.success
+    last_bit = vectors.epsilon(result.fun) * jnp.abs(result.fun).astype(layout.dtype)
+    is_noisy = entries & (last_bit > _TOO_NOISY * rises) & (bounds[0] < bounds[1])
+    entries &= ~is_noisy
+    which = jnp.argsort(~entries).astype(jnp.int32)
 
-    def one(k: Array) -> tuple[Array, Array]:
-        j, side = k % n, jnp.where(k < n, -1, 1).astype(layout.dtype)
-        return _end(task, result, j, side, z, entries[j] & result.success)
+    def one_more(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, ends, is_lower = carry
+        j, side = which[k // 2], k % 2
+        sign, bound = (2 * side - 1).astype(layout.dtype), jnp.stack(bounds)[side, j]
+        end, is_below = _end(task, result, j, sign, bound, z, rises[j])
+        return k + 1, ends.at[side, j].set(end), is_lower | is_below
 
-    ends, is_lower = lax.map(one, jnp.arange(2 * n, dtype=jnp.int32))
-    lower, upper = (vectors.cast_like(layout.restore(v), result.x) for v in (ends[:n], ends[n:]))
-    return (lower, upper), is_lower.any()
+    first = jnp.int32(0), jnp.full((2, n), jnp.nan, layout.dtype), jnp.zeros((), bool)
+    count = 2 * entries.sum(dtype=jnp.int32)
+    _, ends, is_lower = shards.while_loop(lambda carry: carry[0] < count, one_more, first)
+    lower, upper = (vectors.cast_like(layout.restore(v), result.x) for v in ends)
+    return (lower, upper), is_lower, is_noisy.any()
 
 
 def _end(
-    task: Task, result: Result, j: Array, side: Array, z: Array, is_wanted: Array
+    task: Task, result: Result, j: Array, side: Array, bound: Array, z: Array, wanted_rise: Array
 ) -> tuple[Array, Array]:
     """The end on this side of unknown `j`, and whether the way there has led to a lower value."""
     x, spread, dtype = vectors.widen(result.x), result._spread, side.dtype
-    layout, box = Flattener(x), charts.box_of(task.space.cast_for(result.x))
+    layout = Flattener(x)
     centre, is_own = layout.flatten(x), jnp.arange(vectors.dimension(x), dtype=j.dtype) == j
-    bound = side * jnp.inf
-    if box is not None:
-        spread_out = functools.partial(jax.tree.map, lambda end, v: end + jnp.zeros_like(v.real))
-        lower, upper = (
-            layout.flatten(vectors.cast_like(spread_out(v, x), x)) for v in (box.lower, box.upper)
-        )
-        bound = jnp.where(side < 0, lower[j], upper[j])
-    room, wanted_rise = side * (bound - centre[j]), z * z * spread.rises[j] / 2
+    room, error = side * (bound - centre[j]), layout.flatten(result.stderr)[j]
+    noise = tolerances.relative_rounding(vectors.epsilon(result.fun)) * jnp.abs(result.fun)
 
-    root = jnp.where((spread.doubts == 0)[None], spread.directions, 0)
-    column = jnp.sum(root * root[j][None], axis=1)
-    is_usable = column[j] > vectors.epsilon(x) * spread.scales[j] ** 2 * spread.rises[j]
-    guess = jnp.fmin(
-        usable(_FIRST_SHARE * jnp.abs(centre[j]), 1.0),
-        wanted_rise / jnp.abs(layout.flatten(result.jac)[j]),
+    # The others follow by the covariance, if there is one. Later they do by the secant.
+    column = jnp.sum(
+        spread.directions * jnp.where(spread.doubts == 0, spread.directions[j], 0)[None], 1
     )
-    first = jnp.where(is_usable, z * jnp.sqrt(column[j]), usable(guess, 1.0))
-    tangent = side * jnp.where(is_usable, column / column[j], is_own.astype(dtype))
-    size, noise = (
-        first + jnp.abs(centre[j]),
-        tolerances.relative_rounding(vectors.epsilon(result.fun)) * jnp.abs(result.fun),
+    has_error = jnp.isfinite(error) & (error > 0)
+    tangent = side * jnp.where(
+        has_error & (column[j] > 0), column / column[j], is_own.astype(dtype)
     )
+    # An unknown that is held has no error, but a slope, which can hold the answer next to 0.
+    reason = result._reasons[np.argsort(layout.tree_order())][j]
+    is_tied = reason == int(Reason.TIED)
+    is_held = is_tied | (reason == int(Reason.ON_A_BOUND))
+    by_slope = wanted_rise / jnp.abs(layout.flatten(result.jac)[j])
+    by_value = usable(
+        jnp.where(is_tied, 0, _FIRST_SHARE * jnp.abs(centre[j])), jnp.where(is_held, by_slope, 1)
+    )
+    guess = usable(jnp.fmin(by_value, by_slope), 1.0)
+    first = jnp.where(has_error, z * error, guess)
+    sizes = first + jnp.abs(centre[j]), jnp.where(is_held, usable(by_slope, 0.0), 0)
 
     def advance(walk: _Walk) -> _Walk:
         d = walk.search.trial
@@ -137,13 +154,11 @@ def _end(
         secant = jnp.where(moved != 0, (reached - walk.x) / moved, walk.tangent)
         kept = optax.tree.where(is_solved & (at.rise < 4), (state, reached, secant), walk[1:4])
         is_lower = is_solved & (rise < -_LOWER * wanted_rise - noise.astype(dtype))
-        search = crossing.update(walk.search, at, room, size)
+        search = crossing.update(walk.search, at, room, sizes)
         return _Walk._make((search, *kept, walk.is_lower | is_lower))
 
     # Data without scatter leave no room to move.
-    search = crossing.start(
-        first, jnp.where(wanted_rise == 0, 0, room), is_wanted & (wanted_rise >= 0)
-    )
+    search = crossing.start(first, jnp.where(wanted_rise == 0, 0, room), wanted_rise >= 0)
     walk = _Walk(search, result.state, centre, tangent, jnp.zeros((), bool))
     walk = shards.while_loop(lambda now: now.search.goes_on, advance, walk)
     d = walk.search.end

@@ -15,12 +15,22 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._base.names import Order, name_of, names_in
-from jaxcg._base.status import LOST, NO_MULTIPLIER, ROUNDED, TOO_LARGE, UNDEFINED, Status, message
+from jaxcg._base.status import (
+    LOST,
+    NO_MULTIPLIER,
+    PADDING,
+    ROUNDED,
+    TOO_LARGE,
+    TOO_NOISY,
+    UNDEFINED,
+    Status,
+    message,
+)
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import History, State
 from jaxcg._errors import report
-from jaxcg._errors.covariance import TOO_MANY
-from jaxcg._errors.propagation import propagated, propagated_in_doubles
+from jaxcg._errors.propagation import propagated, propagated_by_factor, propagated_in_doubles
+from jaxcg._errors.reasons import WORDS, Reason
 from jaxcg._errors.report import Summary
 from jaxcg._inputs.start import partition
 
@@ -49,8 +59,8 @@ class Result:
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
         metric: What scaled the directions: "none", "given", "diagonal", "pairs", "full",
             "gauss-newton" or "sparse".
-        stderr: The standard errors, like `x`, if a covariance was asked for; else None. One that
-            the data do not determine is infinite. On a bound, or after a failure, it is NaN.
+        stderr: The standard errors, like `x`, if a covariance was asked for; else None. Where one is
+            0, infinite or NaN, `summary()` says why.
         covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
             With `preconditioner="sparse"` it is None above 5,000 unknowns.
         multipliers: With constraints, the `λ` of the Lagrangian `f + λ·c`: for each constraint, an
@@ -84,6 +94,10 @@ class Result:
     _exact: Any = None  # after a run in doubles: that and `x`, with a `Double` for each array
     _unrounded: Array | None = None  # and `f` before `x` was rounded; NaN after one in float32
     _found_lower: Array | None = None  # whether a profile has
+    _is_too_noisy: Array | None = None  # whether f is, for a profile
+    _reasons: Array | None = None  # the `Reason` for each error, in the order of the covariance
+    _padding: Array | None = None  # how many residuals do not count as data
+    _factor: Any = None  # in place of a covariance
     _order: Order = dataclasses.field(default=Order(), metadata={"static": True})
 
     @property
@@ -134,9 +148,17 @@ class Result:
         unknowns that are on a bound.
         """
         if self._spread is None:
-            mend = "Solve with covariance=True." if self.stderr is None else TOO_MANY
-            raise ValueError(f"propagate needs the covariance of x. {mend}")
+            raise ValueError("propagate needs the covariance of x. Solve with covariance=True.")
         x, static = partition(self.x)
+        if self._factor is not None:
+            return propagated_by_factor(
+                lambda x: g(static.around(x)), x, self._spread, self._factor
+            )
+        if self.covariance is None:
+            raise ValueError(
+                "Above 5,000 unknowns, propagate needs the sparse factor of a run that has "
+                "converged. Only a call of solve or least_squares outside jit and vmap keeps it."
+            )
         own = propagated if self._exact is None else propagated_in_doubles
         function = functools.partial(own, lambda x: g(static.around(x)))
         for _ in range(self.status.ndim):
@@ -161,7 +183,8 @@ class Result:
             )
         )
         columns = {k: None if v is None else _entries(v)[0] for k, v in trees.items()}
-        columns |= {"name": names, "value": values[0], "success": bool(self.success)}
+        reasons = np.zeros(len(names), int) if self._reasons is None else np.asarray(self._reasons)
+        columns |= {"name": names, "value": values[0], "reason": reasons}
         return report.table(columns, order, self._notes())
 
     def _notes(self) -> list[str]:
@@ -170,6 +193,8 @@ class Result:
             squares, dof = np.sum(_entries(self.residuals) ** 2), int(self.dof)
             reduced = f", or {squares / dof:.4g} for each" if dof > 0 else ""
             notes = [f"χ² = {squares:.6g} for {dof} degrees of freedom{reduced}."]
+        if self._padding:
+            notes += [PADDING.format(int(self._padding))]
         notes += (
             self._remarks()
             if self.success
@@ -222,20 +247,30 @@ class Result:
         return [LOST.format(names=names)] if is_checked and (names := self._named(lost)) else []
 
     def _remarks(self) -> list[str]:
-        errors = jax.tree.leaves_with_path(self.stderr)
-        names = ["x" + jax.tree_util.keystr(path) for path, v in errors if np.isinf(v).any()]
-        remark = (
-            f"A parameter in {', '.join(names[:6])} is undetermined by the data, at this "
-            "precision, so its error is infinite. Fix or remove it, or centre the data."
-        )
         lower = "A profile has found a lower minimum than this one. Try other starts."
-        own = [remark] * bool(names) + [lower] * bool(np.any(self._found_lower))
+        own = self._of_errors() + [lower] * bool(np.any(self._found_lower))
+        own += [TOO_NOISY] * bool(np.any(self._is_too_noisy))
         is_nan = (
             np.isnan(np.asarray(v)[np.asarray(self.success)]).any()
             for v in jax.tree.leaves(self.multipliers)
         )
         own += [NO_MULTIPLIER] * any(is_nan)
         return self._lost() + own + self._rounding()
+
+    def _of_errors(self) -> list[str]:
+        """A remark for each reason that an error has, with the leaves that it concerns."""
+        if self._reasons is None:
+            return []
+        leaves, reasons = jax.tree.leaves_with_path(self.stderr), np.asarray(self._reasons)
+        sizes = [v.size * (1 + np.iscomplexobj(v)) // np.size(self.status) for _, v in leaves]
+        parts, remarks = np.split(reasons, np.cumsum(sizes[:-1], dtype=int), -1), []
+        for reason in np.unique(reasons):
+            paths = (
+                path for (path, _), v in zip(leaves, parts, strict=True) if (v == reason).any()
+            )
+            names = ("x" + jax.tree_util.keystr(v) for v in itertools.islice(paths, _MOST_NAMES))
+            remarks.append(WORDS[Reason(reason)][1].format(", ".join(names)))
+        return [*filter(None, remarks)]
 
     def _rounding(self) -> list[str]:
         """The remark for a minimiser whose rounding has raised `f` visibly."""

@@ -116,11 +116,17 @@ class Task:
         x, g = vectors.widen((result.x, result.jac))
         point, space = Point(x, result.fun, g, result.aux), self.space.cast_for(result.x)
         solver = None
-        if (products := self.request.products) is not None:
-            at = solving.AtSolution(products, space, x, optax.tree.conj(g), search_of(result.state))
-            solver = jax.tree_util.Partial(solving.solve, without_derivatives(at))
+        if self.request.products is not None:
+            solver = jax.tree_util.Partial(solving.solve, self.at_solution(result))
         point = implicit.differentiable(self.objective, space, point, result.success, solver=solver)
         return moved(result, point)
+
+    def at_solution(self, result: Result) -> solving.AtSolution:
+        """What the sparse factor needs of it."""
+        own: Any = self.request.products
+        x, g = vectors.widen((result.x, optax.tree.conj(result.jac)))
+        space = self.space.cast_for(result.x)
+        return without_derivatives(solving.AtSolution(own, space, x, g, search_of(result.state)))
 
     def solution(self, result: Result) -> Solution:
         """What its errors come from."""

@@ -17,6 +17,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState
 from jaxcg._convergence import resuming
 from jaxcg._convergence.run import Doubt
+from jaxcg._errors.reasons import Reason
 from jaxcg._run import rounding, tasks
 from jaxcg._run.calls import Call
 from jaxcg._run.result import Result
@@ -69,8 +70,8 @@ def with_covariance(call: Call, result: Result, kind: str) -> Result:
     """The result with its errors. They may need entries that were too small for the run to miss."""
     own = call.with_covariance(result, kind)
     if result.metric == "sparse" and _is_free_to_turn(call) and result.success:
-        errors, dense = jax.tree.leaves(doubles.rounded(own.stderr)), _without_factor(call)
-        if all(np.isnan(v).all() for v in errors) and dense.has_room(kind):
+        dense = _without_factor(call)
+        if (np.asarray(own._reasons) == Reason.NO_CURVATURE).any() and dense.has_room():
             return dense.with_covariance(result, kind)
     return own
 

@@ -68,11 +68,6 @@ class System:
         own = self.analysis.lower
         return (own.shape, len(self.weights)) == (lower.shape, border) and not (own != lower).nnz
 
-    def without_pivoting(self) -> None:
-        """From now on keep to the order of the analysis, so that the `factors` can be read."""
-        self.solver, self.factored = self.analysis.new_factor(pivots=False), (None, False)
-        self.asked = np.zeros(0)
-
     def factor(self, added: np.ndarray, weights: np.ndarray) -> bool:
         """Whether the sum is positive definite, with this `added` to its diagonal.
 

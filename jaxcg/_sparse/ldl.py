@@ -22,11 +22,10 @@ class Analysis:
     """Of the `lower` triangle of a pattern, with its whole diagonal. Runs may share it.
 
     LAPACK's Cholesky factor of a band is so much quicker for each operation that it wins on chains,
-    strips and beams. It serves only a matrix that `is_definite`. A band that takes at most the
-    `most_time` is taken without a look at the other.
+    strips and beams. It serves only a matrix that `is_definite`.
     """
 
-    def __init__(self, lower: Any, is_definite: bool, most_time: float | None = None) -> None:
+    def __init__(self, lower: Any, is_definite: bool) -> None:
         self.lower = scipy.sparse.csc_array(lower, dtype=bool).sorted_indices()
         n, self.rows, self.columns = lower.shape[0], self.lower.indices, rows_of(self.lower)
         self.keys = self.columns * n + self.rows
@@ -36,8 +35,8 @@ class Analysis:
         self.entries, work = float(n) * self.width, float(n) * self.width**2
         times = _times(_OF_BAND, work, self.entries, n)
         self.is_band = is_definite and self.entries <= _MOST_ENTRIES
-        if not self.is_band or times[0] > (most_time or _times(_OF_SUPERNODAL, 0, 0, n)[0]):
-            counts = supernodal.column_counts(self.lower).astype(float)
+        if not self.is_band or times[0] > _times(_OF_SUPERNODAL, 0, 0, n)[0]:
+            counts = supernodal.elimination_tree(self.lower)[2].astype(float)
             other = _times(_OF_SUPERNODAL, counts @ counts, counts.sum(), n)
             if not self.is_band or sum(other) < sum(times):
                 self.is_band, self.entries, work, times = (
@@ -54,9 +53,9 @@ class Analysis:
         """The places of these entries of the lower triangle among its values."""
         return np.searchsorted(self.keys, columns.astype(np.int64) * len(self.rank) + rows)
 
-    def new_factor(self, pivots: bool = True) -> "Band | supernodal.Supernodal":
+    def new_factor(self) -> "Band | supernodal.Supernodal":
         """One that has no values yet."""
-        return Band(self) if self.is_band else supernodal.Supernodal(self.lower, pivots)
+        return Band(self) if self.is_band else supernodal.Supernodal(self.lower)
 
     def _narrowest(self) -> tuple[np.ndarray, int]:
         """The rank of each unknown in its own order or in Cuthill and McKee's, and that width."""
@@ -91,8 +90,3 @@ class Band:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return lapack.dpbtrs(self.band.T, b[self.order], lower=1, overwrite_b=1)[0][self.rank]
-
-    def factors(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        (n, width), roots = self.band.shape, self.band[:, 0]
-        diagonals = self.band.T[1:] / roots, -np.arange(1, width)
-        return scipy.sparse.dia_array(diagonals, (n, n)).tocsc(), roots**2, self.order

@@ -60,7 +60,8 @@ class _Functions:
         if kind == Kind.PULL:
             return jax.vjp(self._residuals_and_rows, x)
         if kind == Kind.PUSH:
-            return modes.linearised(self._residuals_and_rows, x)
+            value, times = modes.linearised(self._residuals_and_rows, x)
+            return value, modes.with_finite_factors(times)  # as by a fixed unknown
         return modes.linearised(functools.partial(self._gradient, covector, of_f), x, True)
 
     def _gradient(self, covector: Array, of_f: Array, v: Array) -> Array:

@@ -10,8 +10,6 @@ import numpy as np
 _NUMBERS, _FEWEST_PRODUCTS, _MOST_PRODUCTS = 2**20, 8, 32
 # An eigenvalue that should be 0, as that of a free gauge, may be off by so many roundings.
 _ROUNDINGS = 16
-# Above so many unknowns, a result has standard errors but no covariance.
-MOST_WITH_COVARIANCE = 5000
 
 # It yields `(an operation's name, its input)`, and is sent the output. So its caller decides where
 # those are computed.
@@ -101,21 +99,6 @@ class Solution(NamedTuple):
     is_active: Any
     search: Search
     is_wanted: Any
-
-
-class Inverse(NamedTuple):
-    """Of a Hessian or of `JᵀJ`."""
-
-    variances: Any  # its diagonal; infinite for an unknown that is undetermined
-    rank: Any
-    directions: Any  # with `doubts` and `scales`, as in a `Spread`
-    doubts: Any
-    scales: Any
-
-
-def columns_of_inverse(n: int) -> int:
-    """How many `directions` it has: none for too many unknowns."""
-    return n if n <= MOST_WITH_COVARIANCE else 0
 
 
 class NotSparse(Exception):

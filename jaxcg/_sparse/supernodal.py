@@ -15,7 +15,6 @@ from typing import Any
 
 import feral
 import numpy as np
-import scipy.sparse
 
 # Approximate minimum fill. Nested dissection takes five times as long, and gains little here.
 _ORDERING = "amf"
@@ -28,24 +27,26 @@ _matrices: dict[object, Any] = {}
 _lock = threading.Lock()
 
 
-def column_counts(lower: Any) -> np.ndarray:
-    """Those of the factor of this lower triangle, in CSC form. It does not make that factor."""
-    return _on_thread(lambda: feral.analyze(_matrix(lower), ordering=_ORDERING).col_counts)
+def elimination_tree(lower: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The order for this lower triangle in CSC form; then in it, each column's parent and count."""
+
+    def analysed() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        own = feral.analyze(_matrix(lower), ordering=_ORDERING)
+        return own.perm, own.etree_parent, own.col_counts
+
+    return _on_thread(analysed)
 
 
 class Supernodal:
-    """The factor of matrices that all have the entries of this `lower` triangle, in CSC form.
+    """The factor of matrices that all have the entries of this `lower` triangle, in CSC form."""
 
-    Only one that `pivots` is stable for any matrix, and only one that does not has right `factors`.
-    """
-
-    def __init__(self, lower: Any, pivots: bool) -> None:
-        self.lower, self.pivots, self.key = lower, pivots, object()
+    def __init__(self, lower: Any) -> None:
+        self.lower, self.key = lower, object()
         weakref.finalize(self, _jobs.put, (futures.Future(), _free, (self.key,)))
 
     def factor(self, values: np.ndarray, negatives: int) -> int:
         """By how many its negative eigenvalues exceed this number; below 0 if it is singular."""
-        return _on_thread(_factor, self.key, self.lower, self.pivots, values, negatives)
+        return _on_thread(_factor, self.key, self.lower, values, negatives)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """`A⁻¹b`."""
@@ -56,10 +57,6 @@ class Supernodal:
         """The same, with a step of iterative refinement."""
         return _on_thread(_refined, self.key, b)
 
-    def factors(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """`L` below its diagonal, the diagonal of `D`, and the order."""
-        return _on_thread(_factors, self.key)
-
 
 def _matrix(lower: Any, values: np.ndarray | None = None) -> Any:
     starts, rows = (v.astype(np.int64) for v in (lower.indptr, lower.indices))
@@ -68,11 +65,9 @@ def _matrix(lower: Any, values: np.ndarray | None = None) -> Any:
     )
 
 
-def _factor(key: object, lower: Any, pivots: bool, values: np.ndarray, negatives: int) -> int:
+def _factor(key: object, lower: Any, values: np.ndarray, negatives: int) -> int:
     if key not in _solvers:
-        _solvers[key] = feral.Solver(
-            scaling="none", ordering=_ORDERING, fma=True, sqd_mode=not pivots
-        )
+        _solvers[key] = feral.Solver(scaling="none", ordering=_ORDERING, fma=True)
     _matrices[key] = matrix = _matrix(lower, values)
     try:
         status, inertia = _solvers[key].factor(matrix)
@@ -93,12 +88,6 @@ def _refined(key: object, b: np.ndarray) -> np.ndarray:
 def _free(key: object) -> None:
     _solvers.pop(key, None)
     _matrices.pop(key, None)
-
-
-def _factors(key: object) -> tuple[Any, np.ndarray, np.ndarray]:
-    own = _solvers[key].factors()
-    lower = scipy.sparse.csc_array(own.l_csc()[::-1], (own.n, own.n))
-    return scipy.sparse.tril(lower, -1, "csc"), own.d_blocks()[0], own.perm
 
 
 def _on_thread(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -55,3 +55,23 @@ def linearised(
 def push_forward(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """`v -> Jv` at `x`."""
     return linearised(function, x)[1]
+
+
+def with_finite_factors(times: Any, stand_in: float = 0) -> Any:
+    """A linear map whose factors that are not finite are replaced. Even 0 times one is NaN."""
+
+    def on_leaf(v: Any) -> Any:
+        is_inexact = jnp.issubdtype(jnp.result_type(v), jnp.inexact)
+        return jnp.where(jnp.isfinite(v), v, stand_in) if is_inexact else v
+
+    return jax.tree.map(on_leaf, times)
+
+
+def jacobian_beside_fixed(
+    function: Callable[[Array], tuple[Array, Any]], x: Array
+) -> tuple[Array, Array, Any]:
+    """`jacobian` in forward mode, where a derivative that is not finite spoils only its own row."""
+    value, times, rest = jax.linearize(function, x, has_aux=True)
+    (total,) = jax.linear_transpose(times, x)(jnp.ones_like(value))
+    transposed = jax.vmap(with_finite_factors(times))(_axes(x))
+    return value, jnp.where(jnp.isnan(0 * total)[:, None], jnp.nan, transposed), rest

@@ -135,3 +135,14 @@ def test_complex_unknowns():
 def test_named_method_is_refused():
     with pytest.raises(ValueError, match="Leave out method="):
         solve(method="wfr")
+
+
+@pytest.mark.sweep
+def test_warm_start_leaves_what_has_become_a_maximum():
+    def f(x, a):
+        return jnp.sum(a * x**2 + x**4)
+
+    options = {"bounds": None, "constraints": Constraint(jnp.diff, lower=-5)}
+    first = solve(f, np.zeros(N), args=(1.0,), **options)
+    result = solve(f, first.state, args=(-1.0,), **options)
+    assert first.fun == 0 and result.success and result.fun == pytest.approx(-N / 4)

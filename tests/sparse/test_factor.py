@@ -53,11 +53,12 @@ def test_inverse_against_a_dense_one(rows, weight):
         scipy.sparse.random_array((rows, 200), density=0.03, rng=R(4)),
     )
     matrix, is_free = root @ root + scipy.sparse.eye_array(200), np.arange(200) % 9 > 0
-    own = inverse.of(system_of(matrix, border, np.full(rows, weight)), is_free, 1e-15)
-    among = np.ix_(is_free, is_free)
+    fit, none = scipy.sparse.csr_array(border), scipy.sparse.csr_array((0, 200))
+    own = inverse.Inverse(matrix.tocsr(), fit, np.full(rows, 1.0 * weight), none, is_free, 2e-16)
+    among, scales = np.ix_(is_free, is_free), np.outer(own.scales, own.scales)
     truth = np.linalg.inv((matrix + weight * border.T @ border).toarray()[among])
-    np.testing.assert_allclose(own.variances[is_free], np.diag(truth))
-    np.testing.assert_allclose((own.directions @ own.directions.T)[among], truth, atol=1e-10)
+    np.testing.assert_allclose((own.diagonal() * own.scales**2)[is_free], np.diag(truth))
+    np.testing.assert_allclose((own.times(np.eye(200)) * scales)[among], truth, atol=1e-10)
     assert own.rank == is_free.sum()
 
 
