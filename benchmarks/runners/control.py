@@ -13,6 +13,7 @@ import functools
 import statistics
 import time
 import types
+import warnings
 from typing import NamedTuple
 from unittest import mock
 
@@ -136,6 +137,7 @@ def control_loop(steps=20):
 def by_ipopt(job):
     import casadi
 
+    warnings.filterwarnings("ignore", "\\s*casadi", FutureWarning)
     names = ("sqrt", "exp", "sin", "cos")
     xp = types.SimpleNamespace(sum=casadi.sum1, **{k: getattr(casadi, k) for k in names})
 

@@ -28,36 +28,45 @@ def typed(tree: Any, like: Any) -> Any:
         return jax.tree.map(lambda model, v: np.asarray(v, model.dtype), like, tree)
 
 
-def callback(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """`function(*arguments)` on the host, with an output `like` this.
+class Layout:
+    """A tree of arrays with these types, as one array of words.
 
-    Each way it is one array of words. JAX spends long on each array of a callback, and XLA's thread
-    would cut doubles, if x64 is on only in ours.
+    JAX spends long on each array of a callback, and XLA's thread would cut doubles, if x64 is on
+    only in ours.
     """
-    inputs, layout = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-    structure: Any = jax.tree.structure(like)
-    given, wanted = (
-        [_Part(v.shape, v.dtype) for v in own] for own in (inputs, jax.tree.leaves(like))
-    )
 
-    def on_host(words: Any) -> np.ndarray:
-        parts = zip(given, _split(np.array(words), given), strict=True)
+    def __init__(self, like: Any) -> None:
+        self.structure: Any = jax.tree.structure(like)
+        self.parts = [_Part(v.shape, v.dtype) for v in jax.tree.leaves(like)]
+        self.ends = [*itertools.accumulate((p.length for p in self.parts), initial=0)]
+        self.length = self.ends[-1]
+
+    def from_device(self, tree: Any) -> Array:
+        """The words."""
+        pairs = zip(self.parts, jax.tree.leaves(tree), strict=True)
+        words = [lax.bitcast_convert_type(v.astype(p.carrier), np.uint32).ravel() for p, v in pairs]
+        return jnp.concatenate([jnp.zeros(0, np.uint32), *words])
+
+    def from_host(self, tree: Any, length: int) -> np.ndarray:
+        """The words, with zeros up to this length."""
+        words, leaves = np.zeros(length, np.uint32), self.structure.flatten_up_to(tree)
         with np.errstate(all="ignore"):
-            output = function(
-                *for_host(jax.tree.unflatten(layout, (p.for_host(v) for p, v in parts)))
-            )
-            leaves = zip(wanted, structure.flatten_up_to(output), strict=True)
-            arrays = [np.asarray(v, p.carrier).ravel().view(np.uint32) for p, v in leaves]
-            return np.concatenate([np.zeros(0, np.uint32), *arrays])
+            for part, first, v in zip(self.parts, self.ends, leaves, strict=False):
+                own = np.asarray(v, part.carrier).ravel().view(np.uint32)
+                words[first : first + part.length] = own
+        return words
 
-    words = [
-        lax.bitcast_convert_type(v.astype(p.carrier), np.uint32).ravel()
-        for p, v in zip(given, inputs, strict=True)
-    ]
-    output = jax.ShapeDtypeStruct((sum(p.length for p in wanted),), np.uint32)
-    output = jax.pure_callback(on_host, output, jnp.concatenate(words), vmap_method="sequential")
-    parts = zip(wanted, _split(output, wanted), strict=True)
-    return jax.tree.unflatten(structure, (p.for_device(v) for p, v in parts))
+    def to_device(self, words: Array) -> Any:
+        """The tree."""
+        return self._tree(_Part.for_device, words)
+
+    def to_host(self, words: Any) -> Any:
+        """The tree, as `for_host` gives it."""
+        return for_host(self._tree(_Part.for_host, np.array(words)))
+
+    def _tree(self, convert: Callable[..., Any], words: Any) -> Any:
+        pairs = zip(self.parts, self.ends, strict=False)
+        return self.structure.unflatten(convert(p, words[a : a + p.length]) for p, a in pairs)
 
 
 class _Part:
@@ -74,8 +83,3 @@ class _Part:
     def for_device(self, words: Array) -> Array:
         pairs = words.reshape(self.shape + (2,) * (self.carrier.itemsize == 8))
         return lax.bitcast_convert_type(pairs, self.carrier).astype(self.dtype)
-
-
-def _split(words: Any, parts: list[_Part]) -> list[Any]:
-    ends = itertools.accumulate((p.length for p in parts), initial=0)
-    return [words[a:b] for a, b in itertools.pairwise(ends)]

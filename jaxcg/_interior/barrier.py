@@ -61,7 +61,8 @@ def iteration(problem: Problem, at: Iterate) -> Asking:
         if at.is_restoring and is_last and problem.is_stationary(at, problem.eps**0.25, least):
             return restoration.at_least_excess(problem, at)
         is_near = is_first and problem.has_barrier.any() and gap <= _NEAR_THE_END * at.scale
-        if (is_last or is_near) and not at.is_restoring:
+        is_near = crossover.is_stationary(problem, at) if is_last else is_near
+        if is_near and not at.is_restoring:
             if end := (yield from crossover.from_barrier(problem, at, step, damping, is_last)):
                 return end
             is_first = False

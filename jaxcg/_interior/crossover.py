@@ -13,8 +13,8 @@ from jaxcg._sparse.requests import Asking
 
 # It takes at most so many steps, of which each must leave at most this share of the error.
 _MOST_STEPS, _CONTRACTION = 12, 0.5
-# After a barrier problem, the guess at the active set may change so many times.
-_GUESSES = 1
+# After a barrier problem, the guess at the active set may change once, in so many entries.
+_MOST_CHANGES = 20
 # The guesses for one step can cycle. So after so many, the step is taken.
 _GUESSES_IN_A_STEP = 3
 # An inactive bound keeps this share of its barrier's curvature, in case nothing else holds there.
@@ -34,7 +34,7 @@ def from_barrier(
     """A `crossover` from the minimum of a barrier problem. If it fails, the factor is as it was."""
     # Tapia's indicator: without the barrier, an active bound loses most of its gap.
     is_active = -SIGNS * newton.step(problem, at._replace(mu=0.0), at.h).dw > at.gaps / 2
-    if end := (yield from crossover(problem, at, is_active, _GUESSES)):
+    if end := (yield from crossover(problem, at, is_active, 1, _MOST_CHANGES)):
         return end
     if is_last:  # the active set is degenerate, and the barrier's minimum is as good as any
         is_near = is_active & (at.gaps <= problem.allowed * at.sizes)
@@ -50,7 +50,9 @@ def from_barrier(
     return None
 
 
-def crossover(problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int) -> Asking:
+def crossover(
+    problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int, changes: float = np.inf
+) -> Asking:
     """The solution and its status; None if so many new guesses at the active set do not find it."""
     proximal = _PROXIMAL * (at.z / at.gaps).sum(0)
     errors: list[float] = []
@@ -63,7 +65,7 @@ def crossover(problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int
             if is_settled := (guess == is_active).all():
                 break
             errors, guesses = [], guesses - 1
-            if guesses < 0:
+            if guesses < 0 or (guess != is_active).sum() > changes:
                 return None
         end = at._replace(y=_signed(problem, at.y + dy, is_active))
         fall = abs(dw @ problem.kkt.times(dw))
@@ -76,7 +78,7 @@ def crossover(problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int
             is_least = fall <= (_NOISY if is_stuck else _SETTLED) * problem.noise
             if _is_met(problem, end, is_least):
                 return _with_limits(problem, end, at.y), Status.CONVERGED
-            if is_stuck and is_least and _is_stationary(problem, end):  # but short of a gtol
+            if is_stuck and is_least and is_stationary(problem, end):  # but short of a gtol
                 return end, Status.PRECISION_LIMIT
         if is_stuck:
             return None
@@ -92,10 +94,10 @@ def crossover(problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int
 def _is_met(problem: Problem, at: Iterate, is_least: bool) -> bool:
     if problem.rules.gtol is not None:
         return problem.gnorm(at) <= problem.rules.gtol
-    return is_least and _is_stationary(problem, at)
+    return is_least and is_stationary(problem, at)
 
 
-def _is_stationary(problem: Problem, at: Iterate) -> bool:
+def is_stationary(problem: Problem, at: Iterate) -> bool:
     """A gradient is known to the square root of the relative noise of `f`."""
     share = (problem.eps * problem.noise / problem.rounding) ** 0.5
     return problem.is_stationary(at, np.fmin(share, problem.eps**0.25), problem.noise)

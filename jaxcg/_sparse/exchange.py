@@ -112,43 +112,56 @@ def _for_each_member(job: cache.Static, *inputs: Any) -> Any:
 def _in_loop(job: Job, arguments: Any, operations: dict[str, Operation], slots: Any) -> Any:
     names, axes = [_END, _BEGIN, *operations], shards.varying((arguments, operations, slots))
     pkgutil.resolve_name(job.name)  # XLA's threads should not be the first to import it
-    numbers = itertools.count(1)
-    waiting: dict[int, Any] = {}  # by its number: a job, and what it has asked for
+    numbers, outcome = itertools.count(1), words.Layout(job.like)
+    # The host answers with the next branch, the job's number, and what it asks for.
+    layouts = {name: words.Layout((_INT, _INT, own.like)) for name, own in operations.items()}
+    head, length = words.Layout((_INT, _INT)), max(v.length for v in layouts.values())
+    waiting: dict[int, Any] = {}  # by its number: a job, or its outcome
 
-    def resume(number: int, answer: Any) -> tuple[int, int]:
-        asking = waiting.pop(number)[0] if number else job.begun(answer)
+    def resume(number: int, answer: Any) -> np.ndarray:
+        asking = waiting.pop(number) if number else job.begun(answer)
         name, asked = _resumed(asking, answer if number else None)
-        waiting[number := next(numbers)] = asking, asked
-        return names.index(name), number
+        waiting[number := next(numbers)] = asked if name == _END else asking
+        if name == _END:
+            return head.from_host((names.index(name), number), length)
+        return layouts[name].from_host((names.index(name), number, asked), length)
 
-    def tell(number: Array, answer: Any) -> Any:
-        return words.callback(resume, (_INT, _INT), number, answer)
+    def tell(told: Array, answer: Any) -> Array:
+        given = jax.tree.map(jnp.asarray, (head.to_device(told)[1], answer))
+        own = words.Layout(given)
+        return _called_back(lambda v: resume(*own.to_host(v)), length, own.from_device(given))
 
-    def begin(number: Array, outcome: Any, slots: Any) -> Any:
-        return *tell(number, arguments), outcome, slots
+    def end(told: Array, _: Array, slots: Any) -> Any:
+        def on_host(v: Any) -> np.ndarray:
+            found = waiting.pop(head.to_host(v)[1])
+            return np.r_[outcome.from_host(found, outcome.length), np.uint32(len(names))]
 
-    def end(number: Array, _: Any, slots: Any) -> Any:
-        stop, outcome = words.callback(lambda k: (-1, waiting.pop(k)[1]), (_INT, job.like), number)
-        return stop, number, outcome, slots
+        found = _called_back(on_host, outcome.length + 1, told[: head.length])
+        return told.at[0].set(found[-1]), found[:-1], slots
 
-    def operate(own: Operation, number: Array, outcome: Any, slots: Any) -> Any:
-        asked = words.callback(lambda k: waiting[k][1], own.like, number)
+    def operate(name: str, told: Array, found: Array, slots: Any) -> Any:
+        own = operations[name]
         function = functools.partial(_called, (cache.Static(own.function), own.fixed))
-        slots, answer = own.applied(function, shards.vary(asked, axes), slots)
-        return *tell(number, answer), outcome, slots
+        slots, answer = own.applied(function, layouts[name].to_device(told)[2], slots)
+        return tell(told, answer), found, slots
 
     def varying(branch: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *carry: shards.vary(branch(*carry), axes)
 
-    ways: list[Any] = [end, begin, *(functools.partial(operate, v) for v in operations.values())]
-    zeros = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), job.like)
-    first = shards.vary((jnp.int32(names.index(_BEGIN)), jnp.int32(0), zeros, slots), axes)
-    last = lax.while_loop(
-        lambda now: now[0] >= 0,
-        lambda now: lax.switch(now[0], [*map(varying, ways)], *now[1:]),
-        first,
+    ways: list[Any] = [end, lambda told, *rest: (tell(told, arguments), *rest)]
+    ways += [functools.partial(operate, name) for name in operations]
+    told = jnp.zeros(length, np.uint32).at[0].set(names.index(_BEGIN))
+    _, found, slots = lax.while_loop(
+        lambda now: now[0][0] < len(names),
+        lambda now: lax.switch(now[0][0], [*map(varying, ways)], *now),
+        shards.vary((told, jnp.zeros(outcome.length, np.uint32), slots), axes),
     )
-    return last[2:]
+    return outcome.to_device(found), slots
+
+
+def _called_back(function: Callable[[Any], np.ndarray], length: int, given: Array) -> Array:
+    like = jax.ShapeDtypeStruct((length,), np.uint32)
+    return jax.pure_callback(function, like, given, vmap_method="sequential")
 
 
 def types_of(tree: Any) -> Any:

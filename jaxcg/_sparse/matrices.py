@@ -82,12 +82,17 @@ class Derivatives:
 
     def at(self, at: Request, is_exact: bool = False) -> Asking:
         """The `Matrices` for this request. Entries that are not finite count as 0."""
-        shape, tests = self.shape, {}
+        shape, tests, own = self.shape, {}, self.structure
         if Kind.HESSIAN in shape.kinds:
-            tests[Kind.HESSIAN] = yield from structure.hessian_at(shape, at)
+            colours = own and own.hessian and own.hessian.quick.reading.colours
+            tests[Kind.HESSIAN] = yield from structure.hessian_at(shape, at, colours)
         if Kind.PUSH in shape.kinds:
-            matrix, v = operators.of_derivative(shape, Kind.PUSH, at), structure.random_step(at.x)
-            tests[Kind.PUSH] = matrix, None, v, (yield from matrix.image(v))
+            v, colours = (
+                structure.random_step(at.x),
+                own and own.jacobian and own.jacobian.short.colours,
+            )
+            matrix, image = yield from operators.with_image(shape, Kind.PUSH, at, v, colours)
+            tests[Kind.PUSH] = matrix, None, v, image
         signs = [at.x, *(test[-1] for test in tests.values())]
         if self.structure is None and not shape.rows:
             yield from self._taken_over(at, signs)
@@ -175,9 +180,12 @@ def _assembled(own: Structure, at: Request, tests: dict[Kind, Any], is_exact: bo
             inverse = scipy.sparse.diags_array(np.where(steps == 0, 0, 1 / steps))
             hessian, least = inverse @ hessian @ inverse, shape.eps**0.5
     if own.jacobian:
-        jacobian, is_long = (yield from own.jacobian.assembled(shape, at)), own.jacobian.is_long
+        matrix, _, v, image = tests[Kind.PUSH]
+        jacobian, is_long = (
+            (yield from own.jacobian.assembled(shape, at, matrix)),
+            own.jacobian.is_long,
+        )
         share = max(structure.tolerance(shape), slack)
-        *_, v, image = tests[Kind.PUSH]
         is_whole &= structure.agrees(jacobian, v, image, share)
     return Matrices(hessian, jacobian, is_long, is_whole, least)
 

@@ -51,6 +51,24 @@ def of_derivative(shape: Shape, kind: Kind, at: Request) -> Operator:
     return Operator((shape.n if kind == Kind.HESSIAN else shape.m, shape.n), shape.batch, times)
 
 
+def with_image(shape: Shape, kind: Kind, at: Request, v: np.ndarray, colours: Any) -> Asking:
+    """The same, and its product with `v`. That request also brings those for these `colours`.
+
+    For a small problem, a request costs more than its products.
+    """
+    plain, ones = of_derivative(shape, kind, at), np.ones(shape.n)
+    if colours is None or (count := int(colours.max()) + 1) >= shape.batch:
+        return plain, (yield from plain.image(v))
+    images = (yield kind, at._replace(groups=colours, weights=ones, count=count, extra=v)).products
+
+    def times(groups: np.ndarray, weights: np.ndarray, products: int) -> Asking:
+        if products == count and np.array_equal(groups, colours) and np.array_equal(weights, ones):
+            return images[:count]
+        return (yield from plain.times(groups, weights, products))
+
+    return plain._replace(times=times), images[count].copy()
+
+
 def by_differences(shape: Shape, at: Request) -> Asking:
     """`SHS` from differences of the gradient, and the steps on the diagonal of `S`.
 

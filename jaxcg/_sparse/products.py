@@ -140,10 +140,12 @@ def _answer(kind: Kind, fixed: tuple[Products, Space], request: Request) -> Any:
         return times(request.covector)[0]
 
     def one_more(k: Array, images: Array) -> Array:
-        return images.at[k].set(times(jnp.where(request.groups == k, request.weights, 0)))
+        v = jnp.where(request.groups == k, request.weights, 0)
+        return images.at[k].set(times(jnp.where(k < request.count, v, request.extra)))
 
     zeros = shards.vary(jnp.zeros((own.shape.batch, len(value)), value.dtype), shards.varying(x))
-    return Images(lax.fori_loop(jnp.int32(0), request.count, one_more, zeros), value, x)
+    count = request.count + (request.extra != 0).any().astype(jnp.int32)
+    return Images(lax.fori_loop(jnp.int32(0), count, one_more, zeros), value, x)
 
 
 _ANSWERS = {kind: functools.partial(_answer, kind) for kind in Kind}

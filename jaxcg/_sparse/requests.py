@@ -67,12 +67,13 @@ class Request(NamedTuple):
     groups: Any
     weights: Any
     count: Any
+    extra: Any  # one more vector, unless it is all 0
 
 
 class Images(NamedTuple):
     """The answer to a `Request`."""
 
-    products: Any  # as the first rows of a whole batch
+    products: Any  # as the first rows of a whole batch; then that of the extra vector
     value: Any  # of the function that has been differentiated
     x: Any  # where: the point of the request, once it is within the bounds
 
@@ -80,7 +81,15 @@ class Images(NamedTuple):
 def request_at(shape: Shape, x: Any, covector: Any = None, of_f: float = 1.0) -> Request:
     """One for no products yet."""
     covector = np.zeros(shape.m) if covector is None else covector
-    return Request(x, covector, of_f, np.zeros(shape.n, np.int32), np.zeros(shape.n), np.int32(0))
+    return Request(
+        x,
+        covector,
+        of_f,
+        np.zeros(shape.n, np.int32),
+        np.zeros(shape.n),
+        np.int32(0),
+        np.zeros(shape.n),
+    )
 
 
 class Search(NamedTuple):

@@ -59,9 +59,9 @@ class JacobianPattern:
     def __init__(self, short: Any, long: Any) -> None:
         self.short, self.long, self.is_long = Direct(short), long, np.diff(long.indptr) > 0
 
-    def assembled(self, shape: Shape, at: Request) -> Asking:
+    def assembled(self, shape: Shape, at: Request, matrix: Operator) -> Asking:
         """The matrix, in CSR form."""
-        short = yield from self.short.assembled(operators.of_derivative(shape, Kind.PUSH, at))
+        short = yield from self.short.assembled(matrix)
         if not self.long.nnz:
             return short
         values, starts = [short.data], self.long.indptr
@@ -129,10 +129,11 @@ def found_at(shape: Shape, at: Request) -> Asking:
     return new
 
 
-def hessian_at(shape: Shape, at: Request) -> Asking:
+def hessian_at(shape: Shape, at: Request, colours: Any = None) -> Asking:
     """Its `Operator`, the steps if that is by differences, a random vector and its product."""
-    matrix, v = operators.of_derivative(shape, Kind.HESSIAN, at), random_step(at.x)
-    if np.isfinite(image := (yield from matrix.image(v))).all():
+    v = random_step(at.x)
+    matrix, image = yield from operators.with_image(shape, Kind.HESSIAN, at, v, colours)
+    if np.isfinite(image).all():
         return matrix, None, v, image
     matrix, steps = yield from operators.by_differences(shape, at)
     v = np.abs(random_step(0 * v))
@@ -191,7 +192,7 @@ def _of_hessian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
 def _of_jacobian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
     matrix: Operator = operators.of_derivative(shape, Kind.PUSH, at)
     for guess in earlier[:1]:
-        own, v = (yield from guess.assembled(shape, at)), random_step(at.x)
+        own, v = (yield from guess.assembled(shape, at, matrix)), random_step(at.x)
         if own.data.all() and agrees(own, v, (yield from matrix.image(v)), tolerance(shape)):
             return guess
     short, long = yield from pattern.of_rectangular(matrix)

@@ -20,6 +20,8 @@ import numpy as np
 _ORDERING = "amf"
 # A factor is refused if a solve has this backward error. No entry of a matrix is far above 1.
 _MOST_RESIDUAL = 1e-6
+# A solve that leaves more than this share of its right side is refined.
+_ROUNDING = 1e-14
 
 _jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
 _solvers: dict[object, Any] = {}
@@ -82,7 +84,8 @@ def _factor(key: object, lower: Any, values: np.ndarray, negatives: int) -> int:
 
 def _refined(key: object, b: np.ndarray) -> np.ndarray:
     x = _solvers[key].solve(b)
-    return x + _solvers[key].solve(b - _matrices[key].symv(x))
+    left = b - _matrices[key].symv(x)
+    return x if np.abs(left).max() <= _ROUNDING * np.abs(b).max() else x + _solvers[key].solve(left)
 
 
 def _free(key: object) -> None:
