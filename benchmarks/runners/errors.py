@@ -168,9 +168,8 @@ def profiles(options):
         p = draw(rng, may_be_redundant=False)
         p = p._replace(of_y=20.0) if p.kind == "absolute" else p
         misses.append(miss_of_profile(p, rng.choice([0, 3])))
-    print(
-        f"within 1% of the width: {np.mean(np.array(misses) <= 0.01):.1%}; worst {np.max(misses):.2%}"
-    )
+    share = np.mean(np.array(misses) <= 0.01)
+    print(f"within 1% of the width: {share:.1%}; worst {np.max(misses):.2%}")
 
 
 def seconds(call):

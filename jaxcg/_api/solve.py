@@ -100,9 +100,9 @@ def solve(
             `x0`. By default, with x64 off, a small or sparse problem without a `gtol` gets doubles.
         progress: Whether to show a progress bar.
         covariance: Whether to give `result.stderr` and `result.covariance`, from the inverse
-            Hessian. That is right if `f` is a negative log-likelihood. With `"sandwich"`, `f` returns
-            an array, with a term for each independent observation or cluster. Its sum is minimised,
-            and the errors hold even if that model is wrong.
+            Hessian. That is right if `f` is a negative log-likelihood. With `"sandwich"`, `f`
+            returns an array, with a term for each independent observation or cluster. Its sum is
+            minimised, and the errors hold even if that model is wrong.
         profile: The unknowns to give a profile-likelihood `result.interval`: True for all, or
             as for `fixed`. It implies a covariance.
         level: The confidence level of those intervals.

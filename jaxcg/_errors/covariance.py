@@ -142,7 +142,7 @@ def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success
 
 
 def factors(own: "Scatter | None", kind: str, one: Any) -> tuple[Any, Any, Any]:
-    """On the matrix of this `kind`; on the plain inverse, for a usual error; and on a rise of `f`."""
+    """On the matrix of this `kind`; on the plain inverse, for a usual error; on a rise of `f`."""
     if own is None:
         return one, one, one
     usual = own.factor("estimated" if kind == "sandwich" else kind)
@@ -250,7 +250,7 @@ def mixed(count: int, dtype: Any) -> np.ndarray:
 
 
 def _of_residuals(own: Scatter, u: Any, is_resolved: Any) -> tuple[Any, Any]:
-    """The root of White's matrix, and what it is blind to. The rows of `u` are `J` made orthonormal.
+    """The root of White's matrix, and what it is blind to. `u` is `J` made orthonormal.
 
     A residual with a leverage of 1 is fitted exactly, whatever its error.
     """

@@ -1,7 +1,5 @@
 """The end of a run: Newton's method with the active bounds and rows held on their limits."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcg._base.status import Status
@@ -59,7 +57,7 @@ def crossover(
     at, guess = at._replace(z=0 * at.z), is_active
     for _ in range(_MOST_STEPS):
         for _ in range(_GUESSES_IN_A_STEP):
-            if (at := factored(problem, at, (is_active := guess).any(0), proximal)) is None:
+            if not has_minimum(problem, at, (is_active := guess).any(0), proximal):
                 return None
             dw, dy, guess = _step(problem, at, is_active)
             if is_settled := (guess == is_active).all():
@@ -111,17 +109,14 @@ def _with_limits(problem: Problem, at: Iterate, before: np.ndarray) -> Iterate:
     return at._replace(y=np.where(matters & grows, np.nan, at.y))
 
 
-def factored(problem: Problem, at: Iterate, is_held: np.ndarray, proximal: np.ndarray) -> Any:
-    """Factor the system with these unknowns and slacks held; None if the model has no minimum."""
+def has_minimum(problem: Problem, at: Iterate, is_held: np.ndarray, proximal: np.ndarray) -> bool:
+    """Factor the system with these unknowns and slacks held, and say if its model has a minimum.
+
+    Active rows often depend on each other, and a singular matrix is slow to factor. So it has δc.
+    """
     diagonal = np.where(is_held | problem.is_fixed, np.inf, proximal)
-    if not newton.surplus(problem, at, diagonal, bool(at.is_singular)):
-        return at
     flat = newton.added(problem, at, newton.flat(problem, at))
-    return (
-        None
-        if newton.surplus(problem, at, diagonal + flat, True)
-        else at._replace(is_singular=True)
-    )
+    return any(not newton.surplus(problem, at, v, True) for v in (diagonal, diagonal + flat))
 
 
 def _step(problem: Problem, at: Iterate, is_active: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -107,4 +107,4 @@ def _still_holds(problem: Problem, given: Given, at: Iterate, new: Iterate) -> A
     yield from problem.linearise(at)  # a saddle can have the values of a minimum
     is_held = (at.w == problem.bounds).any(0)
     proximal = newton.flat(problem, at) / at.sizes**2
-    return crossover.factored(problem, at, is_held, proximal) is not None
+    return crossover.has_minimum(problem, at, is_held, proximal)

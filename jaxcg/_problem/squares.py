@@ -122,8 +122,8 @@ class Terms:
         leaves = jax.tree.leaves(output[0] if is_pair else output)
         if not all(map(is_numeric, leaves)) or sum(map(jnp.size, leaves)) < 2:
             raise TypeError(
-                'With covariance="sandwich", f must return an array with a term for each independent '
-                f"observation or cluster; got {describe(output)}. Leave out the sum."
+                'With covariance="sandwich", f must return an array with a term for each '
+                f"independent observation or cluster; got {describe(output)}. Leave out the sum."
             )
         value = functools.reduce(jnp.add, map(jnp.sum, leaves))
         return (value, output[1]) if is_pair else value

@@ -40,7 +40,7 @@ def kind_of(wanted: Any, is_fit: bool) -> str | None:
 def dense(
     task: Task, terms: Objective | None, kind: cache.Static, result: Result
 ) -> dict[str, Any]:
-    """The fields of a result that hold its errors. A fit and any `terms` have their whole Jacobian."""
+    """The fields of a result that hold its errors. A fit, or `terms`, has its whole Jacobian."""
     if not cache.is_staging() and is_plain_call(task, terms, result):
         return _on_host(task, terms, kind.value, result)
     return cache.call_traced(_on_device, task, terms, kind, result)

@@ -59,8 +59,8 @@ class Result:
         state: Pass it to `solve` in place of `x0` to continue. None from `multistart`.
         metric: What scaled the directions: "none", "given", "diagonal", "pairs", "full",
             "gauss-newton" or "sparse".
-        stderr: The standard errors, like `x`, if a covariance was asked for; else None. Where one is
-            0, infinite or NaN, `summary()` says why.
+        stderr: The standard errors, like `x`, if a covariance was asked for; else None. Where one
+            is 0, infinite or NaN, `summary()` says why.
         covariance: The matrix, in the order of `ravel_pytree`. A complex unknown has two rows.
             With `preconditioner="sparse"` it is None above 5,000 unknowns.
         multipliers: With constraints, the `λ` of the Lagrangian `f + λ·c`: for each constraint, an

@@ -20,7 +20,7 @@ _WEAK, _REDUNDANT = 1e-9, 1e-13
 
 
 class Block(NamedTuple):
-    """`root.T @ diag(signs) @ root` inverts the pivot block, and `edge` is `root` times the rest."""
+    """`root.T @ diag(signs) @ root` inverts the pivot block. `edge` is `root` times the rest."""
 
     own: slice
     below: np.ndarray
@@ -110,7 +110,7 @@ class Fronts:
         return x[np.argsort(self.order)[: self.n]]
 
     def diagonal(self) -> np.ndarray:
-        """That of the inverse `Z`, by Takahashi's recurrence, which needs `Z` only on each front."""
+        """That of the inverse `Z`, by Takahashi's recurrence, which needs `Z` on each front."""
         diagonal, fronts = np.zeros(len(self.order)), {}
         parents = [self.owners[v.below[0]] if len(v.below) else -1 for v in self.blocks]
         first_child = {parent: k for k, parent in reversed([*enumerate(parents)])}

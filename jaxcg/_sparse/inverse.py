@@ -1,4 +1,4 @@
-"""The inverse of `M = H + JᵀWJ` along the null space of some rows, as the errors of a solution need it.
+"""The inverse of `M = H + JᵀWJ` along the null space of some rows, for the errors of a solution.
 
 A factor of `M` loses the lowest modes to rounding, and holds a free gauge by a spring. So those few
 directions are found again by the method of Rayleigh and Ritz, where `Jv` keeps twice the digits.
@@ -33,8 +33,8 @@ _PASSES = 4
 class Inverse:
     """In the scaled unknowns `x / scales`. A held one has the scale 0.
 
-    `unresolved` has the unit vectors along which the curvature is at most `least`. `is_unused` marks
-    the unknowns that are in no term at all.
+    `unresolved` has the unit vectors along which the curvature is at most `least`. `is_unused`
+    marks the unknowns that are in no term at all.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Inverse:
         self.rank -= max(len(self.fronts.springs) - _MOST_NUMBERS // n, 0)
 
     def _least(self) -> float:
-        """A spring's mode is off by the rounding over the root of the lowest curvature beside it."""
+        """A spring's mode is off by the rounding over the root of the next lowest curvature."""
         if self.hessian.nnz:
             return _ROUNDINGS * self.eps
         return (_ROUNDINGS * self.eps) ** 2 + _ROUNDINGS * np.finfo(
