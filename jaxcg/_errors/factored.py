@@ -65,7 +65,7 @@ def inverted(at: AtSolution, terms: Products | None, given: Any, kind: str, kept
     like = Found(*flags, *(array(own, shape.dtype) for own in shapes))
     if terms:
         operations |= {f"{k} of terms": v for k, v in terms.operations(at.space).items()}
-    setting = Setting(shape, terms and terms.shape, kind == "sandwich", kept)
+    setting = Setting(shape, terms.shape if terms else None, kind == "sandwich", kept)
     return exchange(Job("jaxcg._errors.on_host.at_solution", setting, like), given, operations)[0]
 
 

@@ -1,5 +1,7 @@
 """The end of a run: Newton's method with the active bounds and rows held on their limits."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxcg._base.status import Status
@@ -109,7 +111,7 @@ def _with_limits(problem: Problem, at: Iterate, before: np.ndarray) -> Iterate:
     return at._replace(y=np.where(matters & grows, np.nan, at.y))
 
 
-def has_minimum(problem: Problem, at: Iterate, is_held: np.ndarray, proximal: np.ndarray) -> bool:
+def has_minimum(problem: Problem, at: Iterate, is_held: Any, proximal: np.ndarray) -> bool:
     """Factor the system with these unknowns and slacks held, and say if its model has a minimum.
 
     Active rows often depend on each other, and a singular matrix is slow to factor. So it has δc.

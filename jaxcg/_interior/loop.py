@@ -63,7 +63,7 @@ def _recorded(problem: Problem, at: Iterate, now: Progress, before: Iterate) -> 
     if (history := now.history) is not None and now.nit < len(history.fun):
         row = at.f, gnorm, np.abs(at.x - before.x).max(), now.nfev, np.abs(problem.excess(at)).max()
         is_own = np.arange(len(history.fun)) == now.nit
-        history = History(*(np.where(is_own, *v) for v in zip(row, history, strict=True)))
+        history = History._make(np.where(is_own, *v) for v in zip(row, history, strict=True))
     return now._replace(gnorm=gnorm, history=history)
 
 

@@ -95,7 +95,7 @@ class Result:
     _unrounded: Array | None = None  # and `f` before `x` was rounded; NaN after one in float32
     _found_lower: Array | None = None  # whether a profile has
     _is_too_noisy: Array | None = None  # whether f is, for a profile
-    _reasons: Array | None = None  # the `Reason` for each error, in the order of the covariance
+    _reasons: Any = None  # the `Reason` for each error, in the order of the covariance
     _padding: Array | None = None  # how many residuals do not count as data
     _factor: Any = None  # in place of a covariance
     _order: Order = dataclasses.field(default=Order(), metadata={"static": True})

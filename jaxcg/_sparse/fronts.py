@@ -111,7 +111,8 @@ class Fronts:
 
     def diagonal(self) -> np.ndarray:
         """That of the inverse `Z`, by Takahashi's recurrence, which needs `Z` on each front."""
-        diagonal, fronts = np.zeros(len(self.order)), {}
+        diagonal = np.zeros(len(self.order))
+        fronts: dict[int, Any] = {}
         parents = [self.owners[v.below[0]] if len(v.below) else -1 for v in self.blocks]
         first_child = {parent: k for k, parent in reversed([*enumerate(parents)])}
         for k, (own, below, root, signs, edge) in reversed([*enumerate(self.blocks)]):

@@ -87,11 +87,9 @@ class Derivatives:
             colours = own and own.hessian and own.hessian.quick.reading.colours
             tests[Kind.HESSIAN] = yield from structure.hessian_at(shape, at, colours)
         if Kind.PUSH in shape.kinds:
-            v, colours = (
-                structure.random_step(at.x),
-                own and own.jacobian and own.jacobian.short.colours,
-            )
-            matrix, image = yield from operators.with_image(shape, Kind.PUSH, at, v, colours)
+            v = structure.random_step(at.x)
+            columns = own and own.jacobian and own.jacobian.short.colours
+            matrix, image = yield from operators.with_image(shape, Kind.PUSH, at, v, columns)
             tests[Kind.PUSH] = matrix, None, v, image
         signs = [at.x, *(test[-1] for test in tests.values())]
         if self.structure is None and not shape.rows:

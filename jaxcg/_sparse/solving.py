@@ -21,7 +21,7 @@ from jaxcg._tracing.traced import Traced, record
 class AtSolution(NamedTuple):
     """What the derivatives at the minimum `x` come from. `g` is that of the Lagrangian."""
 
-    products: Products
+    products: Any  # the `Products`
     space: Space
     x: Tree
     g: Tree
