@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxcg._api import host_loop
-from jaxcg._base.checks import import_extra, in_range, static_count
+from jaxcg._base.checks import in_range, static_count
 from jaxcg._base.status import Status, message
 from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
@@ -69,7 +69,6 @@ def scipy_method(
         True [1. 1.]
     """
     request(method, None, preconditioner)
-    import_extra("scipy.optimize", "scipy")
     return _Minimiser(method, preconditioner)
 
 
@@ -114,7 +113,8 @@ class _Minimiser:
         return_all: bool = False,
         **unknown: Any,
     ) -> Any:
-        optimize = import_extra("scipy.optimize", "scipy")
+        from scipy import optimize  # which is slow to import
+
         if hess is not None or hessp is not None:
             warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
         if unknown:
@@ -247,7 +247,8 @@ def _inverse_hessian(plan: Plan, state: State) -> dict[str, Any]:
     operator = _InverseHessian(plan.preconditioner, state.learned, state.x, state.line.scale)
     if plan.preconditioner.name == "full":
         return {"hess_inv": operator.todense()}
-    linalg = import_extra("scipy.sparse.linalg", "scipy")
+    from scipy.sparse import linalg
+
     inverse = linalg.LinearOperator(2 * state.x.shape, operator.times, operator.times, dtype=float)
     inverse.todense = operator.todense
     return {"hess_inv": inverse}

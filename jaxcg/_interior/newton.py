@@ -14,7 +14,7 @@ FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, RELAXED = 1e-4, 8, 100, 1 / 3
 # Up to this share of that scale, or so many roundings of the Hessian, δw only fills a flat valley.
 _FLAT, _ROUNDINGS = 1e-10, 256
 # A restoration stays near its start, under a δw of this share of the duality gap for each unknown.
-PROXIMAL = 0.3
+_PROXIMAL = 0.3
 # So many steps of inverse iteration bring out a negative curvature.
 _INVERSE_STEPS = 12
 # Within this share of its size from a bound, the barrier is free to push an unknown away.
@@ -62,7 +62,7 @@ def sigma(problem: Problem, at: Iterate) -> np.ndarray:
 
 def flat(problem: Problem, at: Iterate) -> float:
     """The δw that counts as none. In a restoration it stands for the paper's proximal term."""
-    return max(_FLAT * scale(at), at.is_restoring * PROXIMAL * at.mu * problem.count) / problem.n
+    return max(_FLAT * scale(at), at.is_restoring * _PROXIMAL * at.mu * problem.count) / problem.n
 
 
 def added(problem: Problem, at: Iterate, damping: float) -> np.ndarray:

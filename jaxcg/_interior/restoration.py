@@ -27,8 +27,8 @@ def with_multipliers(problem: Problem, at: Iterate) -> Iterate:
 
 def held_near(problem: Problem, at: Iterate, new: Iterate) -> Iterate:
     """With the slope of the proximal term after a step. Its curvature is the least δw."""
-    weights = newton.PROXIMAL * problem.count / problem.n / at.sizes[: problem.n] ** 2
-    return new._replace(drag=new.drag + np.concatenate([weights * (new.x - at.x), 0 * at.c]))
+    weights = newton.added(problem, at, newton.flat(problem, at))
+    return new._replace(drag=new.drag + weights * (new.w - at.w) / at.mu)
 
 
 def has_succeeded(problem: Problem, at: Iterate) -> bool:

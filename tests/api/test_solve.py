@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import types
 
 import chex
 import jax
@@ -137,6 +138,6 @@ def test_import_is_light():
 
 
 def test_missing_extra_says_how_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
-    with pytest.raises(ImportError, match=r"pip install.*\[scipy\]"):
-        jaxcg.scipy_method()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install.*\[plot\]"):
+        jaxcg.plot_history(types.SimpleNamespace(history=()))

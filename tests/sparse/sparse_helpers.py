@@ -22,7 +22,9 @@ def answered(asking, matrix):
                 vectors = np.where(
                     at.groups[:, None] == np.arange(at.count), at.weights[:, None], 0
                 )
-                answer, count = Images((matrix @ vectors).T, matrix @ at.x, at.x), count + at.count
+                vectors = np.c_[vectors, at.extra] if at.extra.any() else vectors
+                answer = Images((matrix @ vectors).T, matrix @ at.x, at.x)
+                count += vectors.shape[1]
     except StopIteration as end:
         return end.value, count
 
