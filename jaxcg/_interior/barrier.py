@@ -24,6 +24,8 @@ _OFF_A_SADDLE = 0.1
 # A step is short below this share of the full one. That is a setback, which counts so many times if
 # the line search has caused it. So many in a row call for a restoration, or else end the run.
 _SHORT, _OF_A_SEARCH, _MOST_SETBACKS = 0.05, 4, 12
+# A step is a setback too if its error is so many times the scale. Rows that cannot be met do that.
+_DIVERGED = 1e6
 # After a short step of the line search, and after none, δw grows by these factors.
 _FIRMER, _FIRMEST = 30, 300
 # A run that has made so many iterations is taken to cycle.
@@ -119,6 +121,8 @@ def _adapted(
         return at._replace(damping=damping * (_FIRMER if alpha else _FIRMEST), is_damped=True)
     if share == 1 and not at.is_damped:
         at = at._replace(damping=newton.RELAXED * at.damping)
+    if alpha >= _SHORT and step.error > _DIVERGED * scale:
+        return at._replace(setbacks=at.setbacks + 1)
     if alpha >= _SHORT:
         return at._replace(setbacks=at.setbacks * (step.error <= problem.noise))
     gap = min(_RAISED * max(step.error, -step.slope), scale, _MOST_RAISED * at.mu * problem.count)

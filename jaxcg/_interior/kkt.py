@@ -113,7 +113,9 @@ class KKT:
         right = np.where(self.scales > 0, self.scales * right, 0)
         found = self.scales * self.pattern.solver.solve_refined(right)
         dx, u = found[:n], np.where(of_slacks > 0, found[n + self.first :], -a[n:])
-        ds = np.where(of_slacks > 0, (a[n:] + u) / of_slacks, self.jacobian @ dx - self.s * u - b)
+        # Either equation of a slack gives its change. The one with the larger pivot loses less.
+        is_stiff = of_slacks * np.where(self.s > 0, self.s, np.inf) > 1
+        ds = np.where(is_stiff, (a[n:] + u) / of_slacks, self.jacobian @ dx - self.s * u - b)
         return np.concatenate([dx, ds]), u
 
 

@@ -149,6 +149,8 @@ def _end(
             state.status == int(Status.CONVERGED),
         )
         slope, is_infeasible = side * layout.flatten(g)[j], state.status == int(Status.INFEASIBLE)
+        # Just beyond the edge of the constraints, the violation is too small to prove.
+        is_infeasible |= (walk.search.at_high < 0) & (state.status == int(Status.PRECISION_LIMIT))
         at = Trial(rise / wanted_rise, slope / wanted_rise, is_solved, is_infeasible)
         reached = layout.flatten(state.x)
         secant = jnp.where(moved != 0, (reached - walk.x) / moved, walk.tangent)

@@ -69,14 +69,15 @@ def test_fit_with_a_dense_row_and_a_fixed_entry():
 
 
 @pytest.mark.sweep
-def test_infeasible_names_the_rows_at_fault():
-    """Between two fixed entries, 100 rows must share a fall of 1."""
-    start, is_fixed = np.zeros(N), np.isin(np.arange(N), [400, 500])
-    start[400] = 1
-    result = monotone(start, fixed=is_fixed)
+@pytest.mark.parametrize(("first", "last", "fall"), [(400, 500, 1), (10, 900, 0.01), (100, 130, 5)])
+def test_infeasible_names_the_rows_at_fault(first, last, fall):
+    """The rows between two fixed entries must share a fall."""
+    start, is_fixed = np.zeros(N), np.isin(np.arange(N), [first, last])
+    start[first] = fall
+    result = monotone(start, fixed=is_fixed, maxfev=600)
     assert result.status == Status.INFEASIBLE
-    np.testing.assert_array_equal(np.flatnonzero(result.multipliers), np.arange(400, 500))
-    np.testing.assert_allclose(result.multipliers.sum(), -1)
+    np.testing.assert_array_equal(np.flatnonzero(result.multipliers), np.arange(first, last))
+    np.testing.assert_allclose(result.multipliers.sum(), -fall)
 
 
 @pytest.mark.sweep
