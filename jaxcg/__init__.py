@@ -8,11 +8,11 @@ from jaxcg._api.plot import plot_history
 from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._api.scipy_method import scipy_method
 from jaxcg._api.solve import init, least_squares, solve, step
-from jaxcg._api.watching import Iterate
 from jaxcg._base.status import Status
 from jaxcg._constraints.given import Constraint
 from jaxcg._descent.records import State
-from jaxcg._run.result import Result
+from jaxcg._result.result import Result
+from jaxcg._run.monitoring import Iterate
 
 __all__ = [
     "Constraint",

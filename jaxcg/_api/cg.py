@@ -14,6 +14,7 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
+from jaxcg._choose.table import PreconditionerArgument, Request, request
 from jaxcg._constraints import given
 from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
@@ -24,7 +25,6 @@ from jaxcg._inputs.start import as_parameters
 from jaxcg._preconditioner.pairs import Pairs, Ring
 from jaxcg._preconditioner.preconditioner import Learned, QuasiNewton
 from jaxcg._problem.objective import Objective, Point, trace
-from jaxcg._run.choice import PreconditionerArgument, Request, request
 from jaxcg._space.space import Space
 from jaxcg._tracing.cache import call_compiled
 from jaxcg._tracing.cost import Cost

@@ -7,12 +7,24 @@ import jax
 
 from jaxcg._api.cg import with_stored_pairs
 from jaxcg._api.multistart import MultistartResult
+from jaxcg._check.probes import Checking
+from jaxcg._error_bars.covariance import Spread
 from jaxcg._formats import first, leaves
-from jaxcg._run.result import Result
+from jaxcg._result.result import Result
+from jaxcg._run.monitoring import Iterate
 
-first.publish("jaxcg._result", "Result", Result)
-first.publish("jaxcg._api.result", "Result", Result)
-first.publish("jaxcg._multistart", "MultistartResult", MultistartResult)
+# Where the pickles of earlier releases look for the classes that have moved.
+_MOVED = {
+    "jaxcg._result.Result": Result,
+    "jaxcg._api.result.Result": Result,
+    "jaxcg._run.result.Result": Result,
+    "jaxcg._multistart.MultistartResult": MultistartResult,
+    "jaxcg._api.watching.Iterate": Iterate,
+    "jaxcg._convergence.probes.Checking": Checking,
+    "jaxcg._errors.covariance.Spread": Spread,
+}
+for _name, _moved in _MOVED.items():
+    first.publish(_name.rpartition(".")[0], _name.rpartition(".")[2], _moved)
 
 # The fields that formats 5 and 6 have added to a result, by one that shows whether it has them.
 _LATER = {

@@ -12,20 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._api import draining, watching
-from jaxcg._api.draining import Members
-from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import bar, batches, doubles, shards, threads, vectors, xla
 from jaxcg._base.checks import flag, is_plain_call, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
+from jaxcg._choose import calls, precision, tasks
+from jaxcg._choose.calls import Call, Options
+from jaxcg._choose.tasks import Task
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._problem import rows
-from jaxcg._run import apart, calls, precision, rounding, tasks
-from jaxcg._run.calls import Call, Options
-from jaxcg._run.result import Result
-from jaxcg._run.rounding import Rounded
-from jaxcg._run.tasks import Task
+from jaxcg._report import rounding
+from jaxcg._report.rounding import Rounded
+from jaxcg._result.result import Result
+from jaxcg._run import many_starts, monitoring, two_programs
+from jaxcg._run.many_starts import Members
+from jaxcg._run.monitoring import Iterate, Watch
 from jaxcg._tracing import cache
 from jaxcg._tracing.cache import call_compiled
 from jaxcg._tracing.traced import jaxprs_in
@@ -99,7 +100,7 @@ def multistart(
     starts, static = as_unknowns(starts, "starts")
     total = _count(starts)
     options["args"], data = rows.split(options.get("args", ()), in_axes, total)
-    watch, (mesh, axes) = watching.checked(callback, progress, static), _placement(starts, total)
+    watch, (mesh, axes) = monitoring.checked(callback, progress, static), _placement(starts, total)
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
@@ -122,9 +123,9 @@ def multistart(
     if watch is None or (callback is None and _is_on_host(task, members)):
         every = call.compute(_solved, task, members, layout, cache.Static(progress))
     else:  # a cached program would keep the callback
-        shown = watching.rounded(watch) if call.in_doubles else watch
+        shown = monitoring.rounded(watch) if call.in_doubles else watch
         run = functools.partial(_on_devices, layout=layout, watch=shown)
-        watched = functools.partial(watching.exactly_once, run)
+        watched = functools.partial(monitoring.exactly_once, run)
         every = call.compute(watched, task, members, is_shared=False)
 
     every, at = call.safe_to_round(every), None
@@ -149,7 +150,9 @@ def _is_on_host(task: Task, members: Members) -> bool:
 
 def _solved(task: Task, members: Members, layout: _Layout, progress: cache.Static) -> Result:
     if _is_on_host(task, members):
-        return apart.beside(_from_host(task, members, layout, progress.value), members.starts)
+        return two_programs.beside(
+            _from_host(task, members, layout, progress.value), members.starts
+        )
     return call_compiled(_on_devices, task, members, layout)
 
 
@@ -258,8 +261,8 @@ def _drain(
     task: Task, layout: _Layout, members: Members, count: Array, watch: Watch = _UNWATCHED
 ) -> Result:
     if layout.in_lanes:
-        return draining.in_lanes(task, members, count, watch, layout.batch_size)
-    return draining.in_turn(task, members, count, watch)
+        return many_starts.in_lanes(task, members, count, watch, layout.batch_size)
+    return many_starts.in_turn(task, members, count, watch)
 
 
 def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) -> Result:
@@ -288,7 +291,7 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
 
     def report(done: int) -> None:
         if progress:
-            draining.show(done, total)
+            many_starts.show(done, total)
 
     like, sizes = cache.shapes_of(_drain, *sample), (size if layout.in_lanes else 1, size)
     try:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcg._base.checks import import_extra
-from jaxcg._run.result import Result
+from jaxcg._result.result import Result
 
 _LABELS = {"fun": "f", "gnorm": "gradient norm", "step": "step length", "nfev": "evaluations"}
 

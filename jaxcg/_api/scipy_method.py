@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcg._api import host_loop
 from jaxcg._base.checks import in_range, static_count
 from jaxcg._base.status import Status, message
+from jaxcg._choose.table import PreconditionerArgument, request
 from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
 from jaxcg._descent.records import Plan, State
@@ -23,7 +23,7 @@ from jaxcg._descent.stopping import Stopping, stopping
 from jaxcg._inputs.bounds import as_box
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._problem.host import HostObjective
-from jaxcg._run.choice import PreconditionerArgument, request
+from jaxcg._run import untraced
 from jaxcg._space.box import Box
 from jaxcg._space.space import Space
 from jaxcg._tracing.cache import call_compiled
@@ -143,7 +143,7 @@ class _Minimiser:
         with _mapper(workers) as mapper:
             objective = HostObjective(fun, jac, args, sides, eps, finite_diff_rel_step, mapper)
             watcher = on_iterate if return_all or callback is not None else None
-            state, multipliers, status = host_loop.run(plan, (objective, rows), x0, maxfun, watcher)
+            state, multipliers, status = untraced.run(plan, (objective, rows), x0, maxfun, watcher)
         code, summary = _IN_SCIPY[status]
         result = optimize.OptimizeResult(
             _point_fields(state),
@@ -267,7 +267,7 @@ class _InverseHessian(NamedTuple):
         return self._on_rows(np.eye(self.x.size))
 
     def _on_rows(self, rows: np.ndarray) -> np.ndarray:
-        with host_loop.in_double():
+        with untraced.in_double():
             return np.array(call_compiled(_applied, self, rows))
 
 

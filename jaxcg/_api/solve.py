@@ -9,24 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._api import watching
-from jaxcg._api.watching import Iterate, Watch
 from jaxcg._base import doubles
 from jaxcg._base.checks import Number, flag, is_traced
 from jaxcg._base.names import Order, typed_order
 from jaxcg._base.status import Status
-from jaxcg._convergence.run import Doubt, Pause
+from jaxcg._choose import calls, precision, tasks
+from jaxcg._choose.calls import Call, Options
+from jaxcg._choose.table import PreconditionerArgument
+from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
+from jaxcg._loop.run import Doubt, Pause
 from jaxcg._problem.squares import Squares, Terms, squares
-from jaxcg._run import calls, errors, precision, rounding, tasks, turning
-from jaxcg._run import profile as profiles
-from jaxcg._run.calls import Call, Options
-from jaxcg._run.choice import PreconditionerArgument
+from jaxcg._report import errors, rounding
+from jaxcg._report import profile as profiles
+from jaxcg._result.result import Result
+from jaxcg._run import monitoring, switch
 from jaxcg._run.launch import launch
-from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task
+from jaxcg._run.monitoring import Iterate, Watch
 from jaxcg._tracing.cache import Static
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
@@ -142,12 +143,12 @@ def solve(
     wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         call.check_room()
-    watch = watching.checked(callback, progress, call.static)
-    call, result = turning.finished(call, functools.partial(_watched, watch))
+    watch = monitoring.checked(callback, progress, call.static)
+    call, result = switch.finished(call, functools.partial(_watched, watch))
     if result.metric == "sparse" and not is_traced(result.status):
         _check_factor(result)
     if kind is not None:
-        result = turning.with_covariance(call, result, kind)
+        result = switch.with_covariance(call, result, kind)
     if wanted is not None:
         fields = call.compute(profiles.intervals, call.task, wanted, Static(kind), result)
         result = dataclasses.replace(result, **fields)
@@ -271,10 +272,10 @@ def _watched(watch: Watch | None, call: Call, start: Any, doubt: Doubt) -> Resul
     state = _state_of(_launched(call, start, Pause(evaluations=0), doubt))
 
     def drive(task: Task, state: State) -> Result:
-        own = watching.in_loop if is_traced(state.status) else watching.from_host
+        own = monitoring.in_loop if is_traced(state.status) else monitoring.from_host
         return own(shown, task, state)
 
-    shown = watching.rounded(watch) if call.in_doubles else watch
+    shown = monitoring.rounded(watch) if call.in_doubles else watch
     return call.compute(drive, call.task, state, is_shared=False)
 
 

@@ -15,9 +15,9 @@ from jaxcg._constraints import schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState, History, Rounds, Visit
 from jaxcg._constraints.rows import Rows
-from jaxcg._convergence import loop, resuming
 from jaxcg._descent import trials
 from jaxcg._descent.records import Cancellation, Plan, State
+from jaxcg._loop import loop, resuming
 from jaxcg._problem.objective import Point
 
 # A round ends once its descent has this share left of what the change of the multipliers is worth.

@@ -14,9 +14,9 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints import lagrangian, multipliers, rounds
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows
-from jaxcg._convergence import resuming
-from jaxcg._convergence.run import Run
 from jaxcg._descent.records import State
+from jaxcg._loop import resuming
+from jaxcg._loop.run import Run
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe.search import largest_float
 

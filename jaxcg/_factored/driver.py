@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
-from jaxcg._convergence.run import Leg, Pause, Refresh, leg_from
 from jaxcg._descent.records import State
 from jaxcg._factored.records import Direction, Given, Setting, Sparse, View
 from jaxcg._factored.run import FactoredRun
+from jaxcg._loop.run import Leg, Pause, Refresh, leg_from
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._space.charts import flat_bounds
 from jaxcg._sparse.exchange import Job, Operation, exchange, strongly_typed, types_of

@@ -12,14 +12,15 @@ from jaxcg._base import loops, vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._base.vectors import Tree, combine
-from jaxcg._convergence import loop, stages, stalls
-from jaxcg._convergence.run import Leg, Run
+from jaxcg._check import stages, stalls
 from jaxcg._descent import directions, first_trials, noise, restarts, tolerances, trials
+from jaxcg._descent.descend import descend
 from jaxcg._descent.endings import FLATTER
-from jaxcg._descent.loop import descend
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._factored.records import AFRESH, NOT_DUE, STEPPED, Direction, Memory, View, with_due
+from jaxcg._loop import loop
+from jaxcg._loop.run import Leg, Run
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._convergence import check, stages
+from jaxcg._check import stages
 from jaxcg._formats.first import Leaves, record
 
 State = record(
@@ -26,7 +26,7 @@ record(
     "ending decrease steps promised stray estimated unsearched off_boundary least_gnorm",
 )
 record(
-    check.__name__,
+    "jaxcg._convergence.check",
     "Check",
     "phase due rounds since nit first_value first_gnorm record record_gnorm noise noisy promise "
     "slack target least_change active",

@@ -14,11 +14,11 @@ from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
 from jaxcg._constraints.records import History
 from jaxcg._constraints.rows import Rows
-from jaxcg._convergence.resuming import is_paused
-from jaxcg._convergence.run import Pause, Refresh
 from jaxcg._descent.records import Plan
 from jaxcg._interior import records
 from jaxcg._interior.records import Given, InteriorState, Progress
+from jaxcg._loop.resuming import is_paused
+from jaxcg._loop.run import Pause, Refresh
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._space.charts import flat_bounds
 from jaxcg._sparse.exchange import Job, Operation, exchange, strongly_typed, types_of

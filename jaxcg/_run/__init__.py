@@ -1,1 +1,1 @@
-"""Building a run from a front end's arguments, and a result from its last state."""
+"""The third stage: the drivers that take a start to the end of its run."""

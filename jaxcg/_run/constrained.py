@@ -8,16 +8,16 @@ import optax
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Tree
+from jaxcg._choose.tasks import Task, moved, without_derivatives
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._constraints.rows import Rows, joined
 from jaxcg._constraints.run import ConstrainedRun
 from jaxcg._constraints.stationary import Lagrangian
 from jaxcg._descent.records import Plan
-from jaxcg._errors.derivatives import Solution
+from jaxcg._error_bars.derivatives import Solution
 from jaxcg._interior.driver import InteriorRun
 from jaxcg._problem.objective import Point
-from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task, moved, without_derivatives
+from jaxcg._result.result import Result
 from jaxcg._sparse import solving
 
 

@@ -13,11 +13,12 @@ from jaxcg._base import loops
 from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence.run import NEVER, Doubt, Pause, refresh_for
+from jaxcg._choose import tasks
+from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
-from jaxcg._run import apart, on_device, tasks
-from jaxcg._run.result import Result
-from jaxcg._run.tasks import Task
+from jaxcg._loop.run import NEVER, Doubt, Pause, refresh_for
+from jaxcg._result.result import Result
+from jaxcg._run import on_device, two_programs
 from jaxcg._tracing.cache import call_compiled, is_staging, shapes_of
 
 
@@ -38,7 +39,7 @@ def launch(
     if task.request.products is not None:
         return _under_factor(task, start, pause or Pause(), doubt)
     like = shapes_of(_begun, task, start)
-    if apart.suits(task, start, like):
+    if two_programs.suits(task, start, like):
         return _apart_at_first(task, start, like, pause or Pause(), doubt)
     if is_point:
         start, doubt = _placeholder(like, start), Doubt.UNSET
@@ -47,13 +48,13 @@ def launch(
 
 def _apart_at_first(task: Task, start: Any, like: State, pause: Pause, doubt: Doubt) -> Result:
     """As two programs, and as one once it is long. That goes by its count, for exact resuming."""
-    most = apart.most_evaluations(tasks.point_of(start))
+    most = two_programs.most_evaluations(tasks.point_of(start))
     nit, nfev = (int(start.nit), int(start.nfev)) if tasks.is_state(start) else (0, 0)
     if nfev >= most:  # unless this shows it to be a warm start
         result = call_compiled(_run, task, start, Pause(evaluations=0), int(doubt))
         start, doubt, nit, nfev = result.state, Doubt.NONE, int(result.nit), int(result.nfev)
     if nfev < most:
-        result = apart.launch(task, start, like, pause, doubt)
+        result = two_programs.launch(task, start, like, pause, doubt)
         if int(result.status) != RUNNING or int(result.nfev) < most:
             return result
         made = int(result.nit) - nit, int(result.nfev) - nfev

@@ -5,10 +5,10 @@ from typing import Any
 
 from jaxcg._base import batches, loops, vectors
 from jaxcg._base.vectors import Tree
-from jaxcg._convergence.run import Leg, Pause, Refresh, Run, leg_from
 from jaxcg._descent.records import State
 from jaxcg._factored import driver as factored
 from jaxcg._interior import driver as interior
+from jaxcg._loop.run import Leg, Pause, Refresh, Run, leg_from
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._tracing.traced import jaxprs_in
 from jaxcg.methods._record import bundler_for

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcg._base import loops
 from jaxcg._base.packing import Packing, packing_of
-from jaxcg._convergence.run import NEVER, Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
+from jaxcg._loop.run import NEVER, Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
 from jaxcg._problem.objective import Point
 from jaxcg._tracing.cache import Static, shapes_of
 

@@ -13,7 +13,6 @@ from jaxcg._derivatives import krylov
 from jaxcg._space.charts import free_entries
 from jaxcg._space.space import Space
 from jaxcg._sparse.exchange import Job, Operation, exchange
-from jaxcg._sparse.products import Products
 from jaxcg._sparse.requests import Search, Solution
 from jaxcg._tracing.traced import Traced, record
 

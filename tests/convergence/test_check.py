@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import spd_matrix
 
-from jaxcg._convergence import check
+from jaxcg._check import linear_cg
 
 
 def probes_of(matrix, g, residual, lengths):
@@ -14,10 +14,10 @@ def probes_of(matrix, g, residual, lengths):
     p = -residual
     for length in lengths:
         s = length * p / jnp.linalg.norm(p)
-        probe = check.probe(g, s, matrix @ s, g @ s + s @ matrix @ s / 2)
+        probe = linear_cg.probe(g, s, matrix @ s, g @ s + s @ matrix @ s / 2)
         yield probe
-        residual = residual + check.exact_step(residual, probe)[0] * probe.y
-        p = check.conjugate(residual, probe, jnp.asarray(False))
+        residual = residual + linear_cg.exact_step(residual, probe)[0] * probe.y
+        p = linear_cg.conjugate(residual, probe, jnp.asarray(False))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -52,5 +52,5 @@ def test_saddle_curves_down_within_n_probes(seed):
 )
 def test_probe_tells_a_kink_from_a_parabola_and_a_wall(f, slope, is_smooth, is_kinked):
     g, y = (jnp.full(1, v, float) for v in (slope(0), slope(0.5) - slope(0)))
-    probe = check.probe(g, jnp.full(1, 0.5), y, jnp.asarray(f(0.5)))
+    probe = linear_cg.probe(g, jnp.full(1, 0.5), y, jnp.asarray(f(0.5)))
     assert (probe.is_smooth(1e-9), probe.is_kinked(1e-9)) == (is_smooth, is_kinked)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._choose.table import request
 from jaxcg._inputs.spaces import as_space
-from jaxcg._run.choice import request
 from jaxcg._tracing.cost import Cost
 from jaxcg.manifolds import Sphere
 

@@ -1,1 +1,0 @@
-"""What comes after a fit: its covariance, derived errors and report."""

@@ -1,0 +1,1 @@
+"""What a solve returns, with its messages and its summary."""
