@@ -14,7 +14,7 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._choose.table import PreconditionerArgument, Request, request
+from jaxcg._choose.table import PreconditionerArgument, Request, as_request
 from jaxcg._constraints import given
 from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
@@ -134,15 +134,15 @@ def cg(
         if not callable(learning_rate):
             in_range("learning_rate", learning_rate)
         return optax.chain(scale_by_cg(method), optax.scale_by_learning_rate(learning_rate))
-    wish = request(method, line_search, preconditioner)
+    request = as_request(method, line_search, preconditioner)
 
     def init(params: Tree) -> CGState:
         params = as_parameters(params)
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
         space = as_space(bounds, manifold, params)
         check_start(space, manifold, params)
-        rule, scaling = wish.resolve(
-            x, space, (lambda: _USUAL_COST) if wish.learned == "auto" else None
+        rule, scaling = request.resolve(
+            x, space, (lambda: _USUAL_COST) if request.learned == "auto" else None
         )
         line, grad = directions.blank(rule, x), vectors.zeros_like(params)
         state = CGState(
@@ -184,7 +184,7 @@ def cg(
         inputs = (updates, state, params, value, grad)
         return call_compiled(
             _update,
-            wish.traced(params),
+            request.traced(params),
             objective.to_run,
             as_space(bounds, manifold, params),
             *inputs,
@@ -224,7 +224,7 @@ def _accepted_by(function: Callable[..., Any], data: dict[str, Any]) -> dict[str
 
 
 def _update(
-    wish: Request,
+    request: Request,
     objective: Objective,
     space: Space,
     updates: Tree,
@@ -239,7 +239,7 @@ def _update(
     given, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
     grad = jax.tree.unflatten(structure, given) if len(given) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
-    plan = Plan(*wish.resolve(params, space, earlier=state.learned), space.cast_for(params))
+    plan = Plan(*request.resolve(params, space, earlier=state.learned), space.cast_for(params))
     bundler = bundler_for(plan.method, plan.space, params)
     if bundler is None:
         return _step(plan, objective, *inputs)

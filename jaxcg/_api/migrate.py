@@ -8,8 +8,10 @@ import jax
 from jaxcg._api.cg import with_stored_pairs
 from jaxcg._api.multistart import MultistartResult
 from jaxcg._check.probes import Checking
+from jaxcg._constraints.structured import LagrangianModel
 from jaxcg._error_bars.covariance import Spread
 from jaxcg._formats import first, leaves
+from jaxcg._preconditioner.gauss_newton import FitModel
 from jaxcg._result.result import Result
 from jaxcg._run.monitoring import Iterate
 
@@ -21,6 +23,8 @@ _MOVED = {
     "jaxcg._multistart.MultistartResult": MultistartResult,
     "jaxcg._api.watching.Iterate": Iterate,
     "jaxcg._convergence.probes.Checking": Checking,
+    "jaxcg._constraints.structured.Model": LagrangianModel,
+    "jaxcg._preconditioner.gauss_newton.Model": FitModel,
     "jaxcg._errors.covariance.Spread": Spread,
 }
 for _name, _moved in _MOVED.items():

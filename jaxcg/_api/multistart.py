@@ -26,7 +26,7 @@ from jaxcg._report.rounding import Rounded
 from jaxcg._result.result import Result
 from jaxcg._run import many_starts, monitoring, two_programs
 from jaxcg._run.many_starts import Members
-from jaxcg._run.monitoring import Iterate, Watch
+from jaxcg._run.monitoring import Iterate, Monitor
 from jaxcg._tracing import cache
 from jaxcg._tracing.cache import call_compiled
 from jaxcg._tracing.traced import jaxprs_in
@@ -38,7 +38,7 @@ _ON_ACCELERATOR, _LANES_ON_CPU, _IN_TURN = 16384, 256, 4096
 _MOST_NUMBERS, _MOST_NUMBERS_ON_CPU = 2**26, 2**20
 # From Python, lanes get so many starts each in one call, since they idle at its end.
 _STARTS_PER_LANE = 8
-_UNWATCHED = Watch(None, False)
+_UNMONITORED = Monitor(None, False)
 
 
 class MultistartResult(NamedTuple):
@@ -100,7 +100,10 @@ def multistart(
     starts, static = as_unknowns(starts, "starts")
     total = _count(starts)
     options["args"], data = rows.split(options.get("args", ()), in_axes, total)
-    watch, (mesh, axes) = monitoring.checked(callback, progress, static), _placement(starts, total)
+    monitor, (mesh, axes) = (
+        monitoring.checked(callback, progress, static),
+        _placement(starts, total),
+    )
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
     call = calls.prepare(f, x0, static, method, False, **options)
@@ -120,13 +123,13 @@ def multistart(
     layout = _Layout(static_count("batch_size", size, 1), in_lanes, mesh, axes)
     if mesh is not None and mesh.explicit_axes:  # every row lies where its start does
         members = jax.sharding.reshard(members, NamedSharding(mesh, PartitionSpec(axes)))
-    if watch is None or (callback is None and _is_on_host(task, members)):
+    if monitor is None or (callback is None and _is_on_host(task, members)):
         every = call.compute(_solved, task, members, layout, cache.Static(progress))
     else:  # a cached program would keep the callback
-        shown = monitoring.rounded(watch) if call.in_doubles else watch
-        run = functools.partial(_on_devices, layout=layout, watch=shown)
-        watched = functools.partial(monitoring.exactly_once, run)
-        every = call.compute(watched, task, members, is_shared=False)
+        shown = monitoring.rounded(monitor) if call.in_doubles else monitor
+        run = functools.partial(_on_devices, layout=layout, monitor=shown)
+        monitored = functools.partial(monitoring.exactly_once, run)
+        every = call.compute(monitored, task, members, is_shared=False)
 
     every, at = call.safe_to_round(every), None
     if call.in_doubles:
@@ -236,9 +239,11 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
     return (mesh, axes) if axes and total % devices == 0 else (None, ())
 
 
-def _on_devices(task: Task, members: Members, layout: _Layout, watch: Watch = _UNWATCHED) -> Result:
+def _on_devices(
+    task: Task, members: Members, layout: _Layout, monitor: Monitor = _UNMONITORED
+) -> Result:
     def drain(task: Task, members: Members) -> Result:
-        return _drain(task, layout, members, jnp.asarray(members.total(), jnp.int32), watch)
+        return _drain(task, layout, members, jnp.asarray(members.total(), jnp.int32), monitor)
 
     return _on_each_device(drain, task, members, layout)
 
@@ -258,11 +263,11 @@ def _on_each_device(function: Callable[..., Any], task: Task, rows: Any, layout:
 
 
 def _drain(
-    task: Task, layout: _Layout, members: Members, count: Array, watch: Watch = _UNWATCHED
+    task: Task, layout: _Layout, members: Members, count: Array, monitor: Monitor = _UNMONITORED
 ) -> Result:
     if layout.in_lanes:
-        return many_starts.in_lanes(task, members, count, watch, layout.batch_size)
-    return many_starts.in_turn(task, members, count, watch)
+        return many_starts.in_lanes(task, members, count, monitor, layout.batch_size)
+    return many_starts.in_turn(task, members, count, monitor)
 
 
 def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) -> Result:

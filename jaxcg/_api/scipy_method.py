@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcg._base.checks import in_range, static_count
 from jaxcg._base.status import Status, message
-from jaxcg._choose.table import PreconditionerArgument, request
+from jaxcg._choose.table import PreconditionerArgument, as_request
 from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
 from jaxcg._descent.records import Plan, State
@@ -68,7 +68,7 @@ def scipy_method(
         >>> print(result.success, result.x.round(3))
         True [1. 1.]
     """
-    request(method, None, preconditioner)
+    as_request(method, None, preconditioner)
     return _Minimiser(method, preconditioner)
 
 
@@ -173,11 +173,11 @@ class _Minimiser:
         rows: HostRows | None,
     ) -> Plan:
         with jax.enable_x64(True):
-            wish = request(self.method, None, self.preconditioner).traced(x0)
+            request = as_request(self.method, None, self.preconditioner).traced(x0)
             pairs = None if maxcor is None else static_count("maxcor", maxcor, 1)
-            wish, space = dataclasses.replace(wish, pairs=pairs), box or Space()
-            wish = wish if rows is None else wish.for_rows(rows.rows, x0)
-            method, scaling = wish.resolve(x0, space, lambda: _HOST_COST)
+            request, space = dataclasses.replace(request, pairs=pairs), box or Space()
+            request = request if rows is None else request.for_rows(rows.rows, x0)
+            method, scaling = request.resolve(x0, space, lambda: _HOST_COST)
             return Plan(_with_search(method, *search), scaling, space, rules)
 
 

@@ -20,14 +20,14 @@ from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
-from jaxcg._loop.run import Doubt, Pause
-from jaxcg._problem.squares import Squares, Terms, squares
+from jaxcg._loop.run import Pause, Resume
+from jaxcg._problem.squares import Likelihood, Squares, squares
 from jaxcg._report import errors, rounding
 from jaxcg._report import profile as profiles
 from jaxcg._result.result import Result
 from jaxcg._run import monitoring, switch
 from jaxcg._run.launch import launch
-from jaxcg._run.monitoring import Iterate, Watch
+from jaxcg._run.monitoring import Iterate, Monitor
 from jaxcg._tracing.cache import Static
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
@@ -117,7 +117,7 @@ def solve(
     if isinstance(covariance, str) and covariance == "sandwich" and not isinstance(f, Squares):
         if value_and_grad is not None:
             raise TypeError('covariance="sandwich" needs the terms of f. Leave out value_and_grad.')
-        f = Terms(f, flag("has_aux", has_aux))
+        f = Likelihood(f, flag("has_aux", has_aux))
     call = calls.prepare(
         f,
         *calls.unknowns_of(x0),
@@ -143,8 +143,8 @@ def solve(
     wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
     if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
         call.check_room()
-    watch = monitoring.checked(callback, progress, call.static)
-    call, result = switch.finished(call, functools.partial(_watched, watch))
+    monitor = monitoring.checked(callback, progress, call.static)
+    call, result = switch.finished(call, functools.partial(_watched, monitor))
     if result.metric == "sparse" and not is_traced(result.status):
         _check_factor(result)
     if kind is not None:
@@ -219,7 +219,7 @@ def init(
 ) -> State:
     """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
     call = calls.prepare(f, *as_unknowns(x0), method, **options)
-    return _state_of(call.returned(_launched(call, call.start, Pause(evaluations=1), Doubt.NONE)))
+    return _state_of(call.returned(_launched(call, call.start, Pause(evaluations=1), Resume.AS_IS)))
 
 
 def step(
@@ -248,17 +248,19 @@ def step(
     if is_single and is_traced(*jax.tree.leaves(state)) and options.get("dtype") is None:
         options["dtype"] = jnp.float32  # a carry keeps its type, and so has no room for doubles
     call = calls.prepare(f, *calls.unknowns_of(state), method, **options)
-    result = _launched(call, call.start, Pause(iterations=1), Doubt.FINISHED)
+    result = _launched(call, call.start, Pause(iterations=1), Resume.VERIFY_IF_DONE)
     return _state_of(call.returned(result))
 
 
-def _launched(call: Call, start: Any, pause: Pause | None, doubt: Doubt) -> Result:
-    return call.compute(_launch, call.task, start, Static((pause, doubt, _is_rounded(call, start))))
+def _launched(call: Call, start: Any, pause: Pause | None, resume: Resume) -> Result:
+    return call.compute(
+        _launch, call.task, start, Static((pause, resume, _is_rounded(call, start)))
+    )
 
 
-def _launch(task: Task, start: Any, leg: Static) -> Result:
-    pause, doubt, is_rounded = leg.value
-    return launch(task, rounding.restored(start) if is_rounded else start, pause, doubt)
+def _launch(task: Task, start: Any, segment: Static) -> Result:
+    pause, resume, is_rounded = segment.value
+    return launch(task, rounding.restored(start) if is_rounded else start, pause, resume)
 
 
 def _is_rounded(call: Call, start: Any) -> bool:
@@ -266,16 +268,16 @@ def _is_rounded(call: Call, start: Any) -> bool:
     return call.in_doubles and start is call.start
 
 
-def _watched(watch: Watch | None, call: Call, start: Any, doubt: Doubt) -> Result:
-    if watch is None:
-        return _launched(call, start, None, doubt)
-    state = _state_of(_launched(call, start, Pause(evaluations=0), doubt))
+def _watched(monitor: Monitor | None, call: Call, start: Any, resume: Resume) -> Result:
+    if monitor is None:
+        return _launched(call, start, None, resume)
+    state = _state_of(_launched(call, start, Pause(evaluations=0), resume))
 
     def drive(task: Task, state: State) -> Result:
         own = monitoring.in_loop if is_traced(state.status) else monitoring.from_host
         return own(shown, task, state)
 
-    shown = monitoring.rounded(watch) if call.in_doubles else watch
+    shown = monitoring.rounded(monitor) if call.in_doubles else monitor
     return call.compute(drive, call.task, state, is_shared=False)
 
 

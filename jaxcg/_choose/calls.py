@@ -20,9 +20,9 @@ from jaxcg._choose import precision
 from jaxcg._choose.table import (
     PreconditionerArgument,
     Request,
+    as_request,
     may_be_sharded,
     refuse_sparse,
-    request,
 )
 from jaxcg._choose.tasks import (
     Task,
@@ -41,8 +41,8 @@ from jaxcg._inputs.spaces import as_space, beside_fixed, check_start
 from jaxcg._inputs.start import StaticParts, as_unknowns, partition
 from jaxcg._problem.fit import Fit
 from jaxcg._problem.objective import Objective, Objectives, trace
-from jaxcg._problem.rows import Row, as_tuple
-from jaxcg._problem.squares import Squares, Terms
+from jaxcg._problem.rows import MappedArgument, as_tuple
+from jaxcg._problem.squares import Likelihood, Squares
 from jaxcg._report import errors, rounding
 from jaxcg._report.rounding import Rounded
 from jaxcg._result.result import Result
@@ -51,7 +51,7 @@ from jaxcg._run.constrained import ConstrainedTask
 from jaxcg._space.charts import box_of
 from jaxcg._space.space import Space
 from jaxcg._sparse import products
-from jaxcg._sparse.products import Products
+from jaxcg._sparse.products import MatrixProducts
 from jaxcg._tracing import traced
 from jaxcg._tracing.cache import Static, call_compiled, is_shared, is_staging
 from jaxcg._tracing.traced import jaxprs_in
@@ -60,7 +60,7 @@ from jaxcg.methods._record import Method
 
 T = TypeVar("T")
 
-_PLAIN = request("auto")
+_PLAIN = as_request("auto")
 _REQUIRED = [v for v in dataclasses.fields(Result) if v.default is dataclasses.MISSING]
 
 
@@ -120,7 +120,7 @@ class Call(NamedTuple):
 
     def products(
         self, mapped: int = 0, is_weighted: bool = True, of_terms: bool = False
-    ) -> Products:
+    ) -> MatrixProducts:
         """Those that the sparse factor needs."""
         x, rows = point_of(self.start), getattr(self.exact, "rows", None)
         fit, rows = (self.terms, None) if of_terms else (self.fit, rows)
@@ -293,8 +293,8 @@ def prepare(
     check_callable("value_and_grad", value_and_grad, "(x, *args) -> (value, gradient)")
     if value_and_grad is None and not callable(f):
         raise TypeError(f"f must be a function (x, *args) -> a real scalar; got {f!r}.")
-    wish, dtype = (
-        request(method, line_search, preconditioner),
+    request, dtype = (
+        as_request(method, line_search, preconditioner),
         precision.checked(dtype, point_of(start)),
     )
     typed, start = start, rounding.without_bits(start)
@@ -313,8 +313,8 @@ def prepare(
     has_fixed = is_fixed is not None or _has_equal_bounds(space)
     history, has_aux = static_count("history", history, 0), flag("has_aux", has_aux)
 
-    is_sparse = wish.learned == "sparse" or has_factor(start)
-    with_jacobian = not is_sparse and wish.with_jacobian(point_of(start), learned_in(start))
+    is_sparse = request.learned == "sparse" or has_factor(start)
+    with_jacobian = not is_sparse and request.with_jacobian(point_of(start), learned_in(start))
 
     def traced_at(x: Tree, with_jacobian: bool | None) -> tuple[Objectives, Fit | None]:
         if not isinstance(f, Squares):
@@ -323,7 +323,7 @@ def prepare(
         return fit.objectives(with_jacobian), fit
 
     both, fit = traced_at(point_of(start), with_jacobian)
-    if axes := _axes_of_separate_solves(point_of(start), both.to_run, (rules, wish, space)):
+    if axes := _axes_of_separate_solves(point_of(start), both.to_run, (rules, request, space)):
         start, typed = shards.vary((start, typed), axes)
         both, fit = traced_at(point_of(start), with_jacobian)
     x, plain = point_of(start), both.to_differentiate
@@ -331,27 +331,27 @@ def prepare(
         constraints, x, static.around, with_jacobian, lambda: plain.cost(x).work, has_fixed
     )
     if rows is not None:
-        wish = wish.for_rows(rows[0], x)
-        if fit and wish.rows is None:  # its Jacobian is of no use without theirs
+        request = request.for_rows(rows[0], x)
+        if fit and request.rows is None:  # its Jacobian is of no use without theirs
             both = fit.objectives(False)
     elif fit and both.to_run.has_jacobian:
-        wish = dataclasses.replace(wish, columns=fit.columns)
-    task = Task(both.to_run, wish.traced(x, static.around), rules, space, history)
+        request = dataclasses.replace(request, columns=fit.columns)
+    task = Task(both.to_run, request.traced(x, static.around), rules, space, history)
     # Derivatives need neither the method nor the rules, and must not depend on them.
     exact = Task(both.to_differentiate, _PLAIN, None, space, 0)  # type: ignore[arg-type]
     if rows is not None:
         task, exact = (
             ConstrainedTask(**vars(t), rows=own) for t, own in zip((task, exact), rows, strict=True)
         )
-    is_default = wish.method is None and preconditioner is None
+    is_default = request.method is None and preconditioner is None
     terms = None
-    if isinstance(f, Terms):
+    if isinstance(f, Likelihood):
         terms = Fit(Squares(f.f, None, 1.0, has_aux), x, as_tuple(args), static.around, has_fixed)
     call = Call(task, start, static, exact, fit, terms, is_fixed, is_default, dtype, typed)
     call = call.with_precision(is_sparse)
     if is_sparse:
-        _check_for_sparse(wish, x, space, rows is not None)
-        own = call.products(sum(isinstance(leaf, Row) for leaf in jax.tree.leaves(args)))
+        _check_for_sparse(request, x, space, rows is not None)
+        own = call.products(sum(isinstance(leaf, MappedArgument) for leaf in jax.tree.leaves(args)))
         call = call._replace(task=call.task.with_factor(own), exact=call.exact.with_factor(own))
     return call.fixed_at(x) if is_single else call
 
@@ -363,17 +363,17 @@ def _has_equal_bounds(space: Space) -> bool:
     return any(jax.tree.leaves(jax.tree.map(lambda *v: np.equal(*v).any(), box.lower, box.upper)))
 
 
-def _check_for_sparse(wish: Request, x: Tree, space: Space, has_rows: bool) -> None:
-    if has_rows and wish.method is not None:
+def _check_for_sparse(request: Request, x: Tree, space: Space, has_rows: bool) -> None:
+    if has_rows and request.method is not None:
         raise ValueError(
             'With constraints, preconditioner="sparse" is an interior-point method, which has no '
-            f"use for the method {wish.method.name!r}. Leave out method=."
+            f"use for the method {request.method.name!r}. Leave out method=."
         )
     causes = {
         "manifolds": space.curved_leaves(),
         "sharded unknowns": may_be_sharded(x),
         "a symbolic shape": jax.export.is_symbolic_dim(vectors.dimension(x)),
-        "lcg, which has a matrix of its own": wish.method and wish.method._memory,
+        "lcg, which has a matrix of its own": request.method and request.method._memory,
     }
     for cause, applies in causes.items():
         if applies:

@@ -90,12 +90,14 @@ def widened(task: Task) -> Task:
             return jax.tree.map(lambda bound: bound.astype(SINGLE), node)
 
     space = jax.tree.map(as_singles, task.space, is_leaf=lambda node: isinstance(node, Box))
-    wish, method = task.request, task.request.method
+    request, method = task.request, task.request.method
     if method is not None and not method._any_layout:  # it is the user's own
         rule, init = _Widened(method._rule, has_x64()), method._init
         init = init and _Widened(init, has_x64())
-        wish = dataclasses.replace(wish, method=dataclasses.replace(method, _rule=rule, _init=init))
-    return traced.widened(dataclasses.replace(task, space=space, request=wish), has_x64())
+        request = dataclasses.replace(
+            request, method=dataclasses.replace(method, _rule=rule, _init=init)
+        )
+    return traced.widened(dataclasses.replace(task, space=space, request=request), has_x64())
 
 
 @dataclasses.dataclass(frozen=True)

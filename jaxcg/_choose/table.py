@@ -21,7 +21,7 @@ from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiN
 from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
-from jaxcg._sparse.products import Products
+from jaxcg._sparse.products import MatrixProducts
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
 from jaxcg._wolfe.conditions import LineSearch
@@ -66,7 +66,7 @@ class Request:
     # Of the matrix that the objective gives for its Jacobian, if it does.
     columns: int | None = dataclasses.field(default=None, metadata={"static": True})
 
-    products: Products | None = None  # for a sparse factor
+    products: MatrixProducts | None = None  # for a sparse factor
 
     def for_rows(self, rows: Rows, x: Tree) -> "Request":
         """The request of a run with these constraints, which needs a strong preconditioner."""
@@ -120,7 +120,7 @@ class Request:
 class _Case(NamedTuple):
     """All that a choice depends on."""
 
-    wish: Request
+    request: Request
     x: Tree
     space: Space
     cost: Callable[[], Cost] | None  # of an evaluation, if that can be known
@@ -136,13 +136,13 @@ class _Case(NamedTuple):
 
     @property
     def asks_for_memory(self) -> bool:
-        return self.wish.learned in ("auto", "pairs")
+        return self.request.learned in ("auto", "pairs")
 
     @property
     def allows_matrix(self) -> bool:
         """One would gather sharded unknowns."""
         fits = not self.is_curved or self.n <= _MOST_FULL_IF_CURVED
-        return fits and self.wish.learned != "diagonal" and not may_be_sharded(self.x)
+        return fits and self.request.learned != "diagonal" and not may_be_sharded(self.x)
 
     @property
     def affords(self) -> Cost:
@@ -157,25 +157,31 @@ Table = tuple[tuple[Callable[[Any], Any], Callable[[Any], Any]], ...]  # functio
 
 # When a row applies, and the method with its preconditioner.
 _CHOICES: Table = (
-    (lambda c: c.wish.products, lambda c: _under_factor(c)),
-    (lambda c: c.wish.learned == "sparse", lambda c: refuse_sparse("this front end")),
-    (lambda c: c.wish.rows is not None, lambda c: _modelled(c, Structured(count=c.wish.rows))),
+    (lambda c: c.request.products, lambda c: _under_factor(c)),
+    (lambda c: c.request.learned == "sparse", lambda c: refuse_sparse("this front end")),
     (
-        lambda c: c.wish.columns is not None,
-        lambda c: _modelled(c, GaussNewton(columns=c.wish.columns)),
+        lambda c: c.request.rows is not None,
+        lambda c: _modelled(c, Structured(count=c.request.rows)),
     ),
-    (lambda c: c.wish.learned == "gauss-newton", lambda c: _refuse_jacobian()),
-    (lambda c: c.wish.method and c.wish.method._memory, lambda c: _with_own_memory(c)),
-    (lambda c: c.wish.given is not None, lambda c: (c.wish.method or _auto(None), _as_given(c))),
-    (lambda c: c.wish.method is None or c.asks_for_memory, lambda c: _with_chosen_memory(c)),
-    (lambda c: True, lambda c: (c.wish.method, _as_given(c))),
+    (
+        lambda c: c.request.columns is not None,
+        lambda c: _modelled(c, GaussNewton(columns=c.request.columns)),
+    ),
+    (lambda c: c.request.learned == "gauss-newton", lambda c: _refuse_jacobian()),
+    (lambda c: c.request.method and c.request.method._memory, lambda c: _with_own_memory(c)),
+    (
+        lambda c: c.request.given is not None,
+        lambda c: (c.request.method or _auto(None), _as_given(c)),
+    ),
+    (lambda c: c.request.method is None or c.asks_for_memory, lambda c: _with_chosen_memory(c)),
+    (lambda c: True, lambda c: (c.request.method, _as_given(c))),
 )
 # When a row applies, and the largest memory that costs about as little as the objective.
 _MEMORIES: Table = (
     (lambda c: c.earlier is not None, lambda c: _kind(c.earlier)),
-    (lambda c: c.wish.pairs is not None, lambda c: Pairs(c.wish.pairs)),
+    (lambda c: c.request.pairs is not None, lambda c: Pairs(c.request.pairs)),
     (lambda c: xla.is_at_most(c.n, 0), lambda c: None),  # Orbax cannot store an empty matrix
-    (lambda c: c.wish.learned == "pairs", lambda c: Pairs(_slots(c.x))),
+    (lambda c: c.request.learned == "pairs", lambda c: Pairs(_slots(c.x))),
     (lambda c: jax.export.is_symbolic_dim(c.n), lambda c: _if_asked_for(c)),
     (lambda c: c.allows_matrix and c.n <= _ALWAYS_FULL, lambda c: Full()),
     (lambda c: c.n <= _ALWAYS_FULL, lambda c: Pairs(min(2 * c.n, 24) + 1)),
@@ -191,11 +197,11 @@ def _first_match(table: Table, case: _Case) -> Any:
 
 
 def _modelled(case: _Case, model: Preconditioner) -> tuple[Method, Preconditioner]:
-    return _whole_steps() if case.wish.method is None else _loosened(case.wish.method), model
+    return _whole_steps() if case.request.method is None else _loosened(case.request.method), model
 
 
 def _under_factor(case: _Case) -> tuple[Method, Preconditioner]:
-    products, method = case.wish.products, case.wish.method
+    products, method = case.request.products, case.request.method
     search = conditions.approximate(1e-4, 0.9, 1e-10) if method is None else method.line_search
     method = method or dataclasses.replace(dk(), name="auto")
     search = dataclasses.replace(search, accuracy=_UNDER_A_FACTOR)
@@ -215,9 +221,9 @@ def _refuse_jacobian() -> None:
 
 
 def _with_own_memory(case: _Case) -> tuple[Method, Preconditioner]:
-    method = case.wish.method
+    method = case.request.method
     assert method is not None and method._memory is not None
-    memory = method._memory if case.wish.pairs is None else Pairs(case.wish.pairs)
+    memory = method._memory if case.request.pairs is None else Pairs(case.request.pairs)
     if case.asks_for_memory:
         return method, _learning(case, memory)
     base = _as_given(case)
@@ -225,7 +231,7 @@ def _with_own_memory(case: _Case) -> tuple[Method, Preconditioner]:
 
 
 def _with_chosen_memory(case: _Case) -> tuple[Method, Preconditioner]:
-    memory, method = _first_match(_MEMORIES, case), case.wish.method
+    memory, method = _first_match(_MEMORIES, case), case.request.method
     return _auto(memory) if method is None else _loosened(method), _learning(case, memory)
 
 
@@ -240,17 +246,17 @@ def _learning(case: _Case, memory: Memory | None) -> Preconditioner:
 
 
 def _as_given(case: _Case) -> Preconditioner:
-    given = case.wish.given
+    given = case.request.given
     if given is not None and isinstance(case.space, Product):
         given = InMetric(given, case.space)
-    return Preconditioner(given, case.wish.learned == "diagonal")
+    return Preconditioner(given, case.request.learned == "diagonal")
 
 
 def _if_asked_for(case: _Case) -> Memory | None:
     return Pairs(_slots(case.x)) if case.asks_for_memory else None
 
 
-def request(
+def as_request(
     method: Method | str,
     line_search: LineSearch | str | None = None,
     preconditioner: PreconditionerArgument = None,

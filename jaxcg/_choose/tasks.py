@@ -28,7 +28,7 @@ from jaxcg._result.result import Result
 from jaxcg._space import charts
 from jaxcg._space.space import Space
 from jaxcg._sparse import solving
-from jaxcg._sparse.products import Products
+from jaxcg._sparse.products import MatrixProducts
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +48,7 @@ class Task:
             return self
         return dataclasses.replace(self, space=charts.with_fixed(self.space, is_fixed, x))
 
-    def with_factor(self, products: Products | None) -> "Task":
+    def with_factor(self, products: MatrixProducts | None) -> "Task":
         """The task that has a sparse factor, from these products; or that has none."""
         return dataclasses.replace(
             self, request=dataclasses.replace(self.request, products=products)

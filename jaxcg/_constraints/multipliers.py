@@ -8,7 +8,7 @@ from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, entrywise
 from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.rows import Rows
-from jaxcg._constraints.scales import Steering, to_limit
+from jaxcg._constraints.scales import Scaling, to_limit
 from jaxcg._derivatives import krylov
 from jaxcg._descent import restarts
 from jaxcg._descent.records import Plan, State
@@ -33,7 +33,7 @@ def estimated(plan: Plan, penalty: Penalty, descent: State, tolerance: Array) ->
     return jnp.where(descent.done & is_sound, own, plain)
 
 
-def at_start(plan: Plan, rows: Rows, descent: State, scales: Steering, tolerance: Array) -> Array:
+def at_start(plan: Plan, rows: Rows, descent: State, scales: Scaling, tolerance: Array) -> Array:
     """Those of the rows that are on their limits. So a run that starts at an answer stays there."""
     c = descent.aux.c
     sides = jnp.where(c - rows.lower < rows.upper - c, -1, 1).astype(c.dtype)

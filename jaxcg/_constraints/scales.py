@@ -37,7 +37,7 @@ class Local(NamedTuple):
     zero: Array  # the same, for unknowns that are just large enough to count
 
 
-class Steering(NamedTuple):
+class Scaling(NamedTuple):
     """The scales that choose the penalties and the steps. They depend on earlier sizes too."""
 
     size: Tree
@@ -65,7 +65,7 @@ class Jacobian(NamedTuple):
 
 def measured(
     plan: Plan, rows: Rows, descent: State, earlier: Tree, is_start: Array
-) -> tuple[Local, Steering]:
+) -> tuple[Local, Scaling]:
     """Those at the best point. The unknowns have had `earlier` sizes, unless it `is_start`."""
     space, x, terms = plan.space, vectors.widen(descent.x), descent.aux
     value, eps = space.magnitude(x), vectors.epsilon(x)
@@ -104,7 +104,7 @@ def measured(
         changes, row_terms, zero = jacobian.sums(*map(Flattener(x).flatten, (size, value, least)))
     changes = usable(changes + jnp.where(is_start, to_limit(rows, terms.c), excess), 1.0)
     local = Local(of_f, jnp.abs(terms.c) + excess + row_terms, zero)
-    return local, Steering(size, usable(slope + eps**0.5 * fun, 0.0), changes, extent)
+    return local, Scaling(size, usable(slope + eps**0.5 * fun, 0.0), changes, extent)
 
 
 def _reach(g: Array, in_rows: Array, of_f: Array, floor: Array) -> Array:

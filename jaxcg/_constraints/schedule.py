@@ -49,7 +49,7 @@ _MOST_ROUNDS = 1000
 _DAMPING = 1e-4
 
 
-class Kind(enum.IntEnum):
+class Outcome(enum.IntEnum):
     """How a round has gone. The first that applies counts."""
 
     START = 0  # it was a single evaluation
@@ -90,14 +90,14 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Next:
     proved = verdict.status(now.last)
     # A point that passes may still be improved: its rows met closely, or its excess least.
     can_improve = jnp.where(old.is_restoring, new.stuck > old.stuck, ~now.is_met)
-    is_final = ~(can_improve | _is(kind, Kind.START, Kind.RESCALED))
+    is_final = ~(can_improve | _is(kind, Outcome.START, Outcome.RESCALED))
     status = jnp.where(is_final | (proved == code(Status.UNBOUNDED)), proved, np.int32(RUNNING))
     status = jnp.where(status == RUNNING, _failure(old, new, now, kind), status)
 
     violation = largest(now.last.penalty.excess(now.last.c))
     was_nearer = (2 * old.least.violation < violation) & (largest(now.gap) > 1 / _OTHER_SCALE)
-    returns = _is(kind, Kind.RUNAWAY) | (
-        _is(kind, Kind.OUT_OF_REACH) & was_nearer & ~verdict.plunges(now.last)
+    returns = _is(kind, Outcome.RUNAWAY) | (
+        _is(kind, Outcome.OUT_OF_REACH) & was_nearer & ~verdict.plunges(now.last)
     )
     return Next(new, status, returns, new.scale != old.scale)
 
@@ -105,20 +105,20 @@ def after(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Next:
 def measure(plan: Plan, rows: Rows, old: Rounds, descent: State) -> Measure:
     """At the point of a descent."""
     penalty, terms = old.penalty(rows), descent.aux
-    local, steering = scales.measured(plan, rows, descent, old.size, old.number == 0)
+    local, scaling = scales.measured(plan, rows, descent, old.size, old.number == 0)
     allowed = verdict.tolerance(local, verdict.shares(terms.c.dtype)[1])
     mu = multipliers.estimated(plan, penalty, descent, allowed)
     is_cold = (old.number == 0) & ~old.is_restoring & (old.multipliers == 0).all()
-    start = functools.partial(multipliers.at_start, plan, rows, descent, steering, allowed)
+    start = functools.partial(multipliers.at_start, plan, rows, descent, scaling, allowed)
     mu = loops.when(is_cold, lambda _: start(), mu)
     grown = has_grown(plan, old, descent)
-    last = Last(terms.fun, terms.c, mu, penalty, local, steering, _believed(plan, descent), grown)
+    last = Last(terms.fun, terms.c, mu, penalty, local, scaling, _believed(plan, descent), grown)
 
     gap, is_later = jnp.abs(penalty.gap(terms.c)) / old.rows, old.number > 1
     is_met = (verdict.missed(penalty, terms.c, mu) <= _tolerance(last, old.stuck)).all()
     enough = _ENOUGH_WITHOUT_JACOBIAN if terms.jacobian is None else _GROWTH
     is_slow = is_later & (enough * largest(gap) > old.error) & ~is_met
-    is_stuck = (largest(gap) > _PROGRESS * old.error) & (steering.slope < _GIVES_WAY * old.slope)
+    is_stuck = (largest(gap) > _PROGRESS * old.error) & (scaling.slope < _GIVES_WAY * old.slope)
     return Measure(last, gap, is_met, is_slow, is_later & is_stuck, crawls(old, descent))
 
 
@@ -132,7 +132,7 @@ def _believed(plan: Plan, descent: State) -> Array:
 
 
 def classify(old: Rounds, now: Measure) -> Array:
-    """The `Kind` of the round."""
+    """The `Outcome` of the round."""
     last = now.last
     has_arrived = (last.status != RUNNING) & ~verdict.is_violated(last)
     excess = last.penalty.excess(last.c)
@@ -140,47 +140,49 @@ def classify(old: Rounds, now: Measure) -> Array:
     is_stuck = now.is_stuck & (old.stuck + 1 >= _OUT_OF_REACH)
     has_failed = (last.status != RUNNING) & (last.status != code(Status.CONVERGED))
     is_too_stiff = (last.penalty.weights > verdict.stiffest(last)).any()
-    has_shrunk = _OTHER_SCALE * now.last.steering.extent < 1
-    is_outdated = ~_is_same_scale(last.steering.slope, old.scale) & (last.steering.slope > 0)
+    has_shrunk = _OTHER_SCALE * now.last.scaling.extent < 1
+    is_outdated = ~_is_same_scale(last.scaling.slope, old.scale) & (last.scaling.slope > 0)
     is_outdated &= _OTHER_SCALE * largest(now.gap) > 1
     # Scales also collapse on the way to a least violation, so a run that is stuck goes on.
     kinds = {
-        Kind.START: old.number == 0,
-        Kind.RESTORED: old.is_restoring & (verdict.is_feasible(last) | has_arrived),
-        Kind.RESTORING: old.is_restoring,
-        Kind.OUT_OF_REACH: (is_stuck & ~now.is_met) | verdict.plunges(last),
-        Kind.RUNAWAY: is_far.any(),
-        Kind.RESCALED: last.has_grown
+        Outcome.START: old.number == 0,
+        Outcome.RESTORED: old.is_restoring & (verdict.is_feasible(last) | has_arrived),
+        Outcome.RESTORING: old.is_restoring,
+        Outcome.OUT_OF_REACH: (is_stuck & ~now.is_met) | verdict.plunges(last),
+        Outcome.RUNAWAY: is_far.any(),
+        Outcome.RESCALED: last.has_grown
         | ((has_shrunk | (now.is_slow & is_outdated)) & (old.stuck == 0)),
-        Kind.STIFF: now.has_crawled | (now.is_met & (has_failed | is_too_stiff)),
+        Outcome.STIFF: now.has_crawled | (now.is_met & (has_failed | is_too_stiff)),
     }
-    return jnp.select([*kinds.values()], [*map(np.int32, kinds)], np.int32(Kind.ORDINARY))
+    return jnp.select([*kinds.values()], [*map(np.int32, kinds)], np.int32(Outcome.ORDINARY))
 
 
 def update(old: Rounds, now: Measure, kind: Array) -> Rounds:
     """What the next round starts from."""
-    last, steering = now.last, now.last.steering
+    last, scaling = now.last, now.last.scaling
     # Where f is 0 and has no slope, its scale is a guess, which the next round corrects.
-    slope = usable(steering.slope, jnp.where(old.number == 0, 1.0, old.slope))
+    slope = usable(scaling.slope, jnp.where(old.number == 0, 1.0, old.slope))
     measured = old._replace(
         number=old.number + 1,
-        size=steering.size,
+        size=scaling.size,
         slope=slope,
-        rows=steering.rows,
+        rows=scaling.rows,
         rounding=verdict.rounding(last.scales),
-        error=largest(last.penalty.gap(last.c) / steering.rows),
+        error=largest(last.penalty.gap(last.c) / scaling.rows),
     )
     updates = {
-        Kind.START: _started(old, measured, now),
-        Kind.RESTORED: _retreated(old._replace(weights=0 * old.weights), restores=False),
-        Kind.RESTORING: _restoring(old, measured, now),
-        Kind.OUT_OF_REACH: _retreated(old, restores=True)._replace(retreats=old.retreats),
-        Kind.RUNAWAY: _retreated(old._replace(weights=_against_runaway(old, now)), restores=False),
-        Kind.RESCALED: _afresh(measured)._replace(multipliers=0 * old.multipliers),
-        Kind.STIFF: _softened(measured, now),
-        Kind.ORDINARY: _ordinary(old, measured, now),
+        Outcome.START: _started(old, measured, now),
+        Outcome.RESTORED: _retreated(old._replace(weights=0 * old.weights), restores=False),
+        Outcome.RESTORING: _restoring(old, measured, now),
+        Outcome.OUT_OF_REACH: _retreated(old, restores=True)._replace(retreats=old.retreats),
+        Outcome.RUNAWAY: _retreated(
+            old._replace(weights=_against_runaway(old, now)), restores=False
+        ),
+        Outcome.RESCALED: _afresh(measured)._replace(multipliers=0 * old.multipliers),
+        Outcome.STIFF: _softened(measured, now),
+        Outcome.ORDINARY: _ordinary(old, measured, now),
     }
-    new = jax.tree.map(lambda *v: _select(kind, v), *(updates[k] for k in Kind))
+    new = jax.tree.map(lambda *v: _select(kind, v), *(updates[k] for k in Outcome))
     stuck = jnp.where(new.is_restoring, _NOISY, new.stuck)
     first_value = last.fun.astype(slope.dtype)
     return new._replace(tolerance=_tolerance(last, stuck), first_value=first_value)
@@ -230,7 +232,7 @@ def _afresh(new: Rounds) -> Rounds:
 
 def _started(old: Rounds, measured: Rounds, now: Measure) -> Rounds:
     """A warm start keeps its model, and a retreat its penalties."""
-    new, extent = _afresh(measured), now.last.steering.extent
+    new, extent = _afresh(measured), now.last.scaling.extent
     is_alike = (extent < _OTHER_SCALE) & (_OTHER_SCALE * extent > 1) & (old.scale > 0)
     is_alike &= _is_same_scale(old.scale, new.scale)
     least = jnp.where((old.retreats > 0) & ~old.is_restoring, old.weights, 0)
@@ -311,11 +313,11 @@ def _failure(old: Rounds, new: Rounds, now: Measure, kind: Array) -> Array:
     own = jnp.where(status == code(Status.LINE_SEARCH_FAILED), status, limit)
     has_failed = (status != RUNNING) & (status != code(Status.CONVERGED))
     is_spent = (new.retreats > _MOST_RETREATS) | (new.softenings > _MOST_SOFTENINGS)
-    is_spent |= _is(kind, Kind.STIFF) & has_failed & (new.weights >= old.weights).all()
-    is_spent |= _is(kind, Kind.RESTORING) & (new.stuck == old.stuck) & (status != RUNNING)
+    is_spent |= _is(kind, Outcome.STIFF) & has_failed & (new.weights >= old.weights).all()
+    is_spent |= _is(kind, Outcome.RESTORING) & (new.stuck == old.stuck) & (status != RUNNING)
     is_spent |= is_unusable | (old.number >= _MOST_ROUNDS)
     ending = jnp.where(is_spent, own, np.int32(RUNNING))
-    return jnp.where(is_unusable & _is(kind, Kind.START), status, ending)
+    return jnp.where(is_unusable & _is(kind, Outcome.START), status, ending)
 
 
 def _tolerance(last: Last, stuck: Array) -> Array:
@@ -328,7 +330,7 @@ def _is_same_scale(a: Array, b: Array, among: Array | bool = True) -> Array:
     return ~(((a > _OTHER_SCALE * b) | (b > _OTHER_SCALE * a)) & among).any()
 
 
-def _is(kind: Array, *kinds: Kind) -> Array:
+def _is(kind: Array, *kinds: Outcome) -> Array:
     return (kind == np.array(kinds, np.int32)).any()
 
 

@@ -38,7 +38,7 @@ _FELT = 0.01
 _SETTLED = 1e-3
 
 
-class Model(NamedTuple):
+class LagrangianModel(NamedTuple):
     """That of the best point. Its vectors are flat, and tangent."""
 
     root: Array  # W, for H = WᵀW
@@ -71,7 +71,9 @@ class Structured(Modelled):
     def blank(self, x: Tree, with_diagonal: bool = False) -> Learned:
         n, dtype, no = vectors.dimension(x), vectors.scalar_dtype(x), jnp.zeros((), bool)
         square, jacobian, v = (jnp.zeros(s, dtype) for s in ((n, n), (n, self.count), n))
-        model = Model(square, no, v[0], square, no, vectors.zeros_like(x), v, jacobian, v, v)
+        model = LagrangianModel(
+            square, no, v[0], square, no, vectors.zeros_like(x), v, jacobian, v, v
+        )
         return super().blank(x, with_diagonal)._replace(memory=model)
 
     def for_round(self, penalty: Any, size: Tree, scale: Array, may_end: Array) -> "Structured":
@@ -122,7 +124,7 @@ class Structured(Modelled):
         if room is not None:  # an active bound is met exactly, however little that gains
             settled &= ~((d != 0) & ((d <= room[0]) | (d >= room[1]))).any()
         is_new = (is_blank | old.is_new) & ~teaches
-        new = Model(root, settled, probe, factor, is_new, x, g, jacobian, slope, d)
+        new = LagrangianModel(root, settled, probe, factor, is_new, x, g, jacobian, slope, d)
         return learned._replace(memory=new)
 
     def apply(self, learned: Learned, x: Tree, g: Tree, scale: Array) -> Tree:

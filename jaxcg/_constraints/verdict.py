@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._base.status import RUNNING, Status, code
 from jaxcg._constraints.lagrangian import Penalty
-from jaxcg._constraints.scales import Local, Steering, to_limit
+from jaxcg._constraints.scales import Local, Scaling, to_limit
 
 # A run aims to meet each row to this share of its terms, or to so many roundings of them.
 _CLOSE, _ROUNDINGS = 2e-13, 4
@@ -33,7 +33,7 @@ class Last(NamedTuple):
     multipliers: Array
     penalty: Penalty  # under which it has descended
     scales: Local
-    steering: Steering
+    scaling: Scaling
     status: Array  # of that descent
     has_grown: Array  # whether it has moved to another order of magnitude
 
@@ -66,12 +66,12 @@ def missed(penalty: Penalty, c: Array, multipliers: Array) -> Array:
 def stiffest(last: Last) -> Array:
     """The largest penalty of each row under which a descent can be believed.
 
-    It concerns the rows that a probe may touch. The steering scales can only lower it.
+    It concerns the rows that a probe may touch. The scaling scales can only lower it.
     """
-    own, steering, eps = last.scales, last.steering, float(jnp.finfo(last.c.dtype).eps)
-    size = jnp.maximum(own.terms, steering.rows)
+    own, scaling, eps = last.scales, last.scaling, float(jnp.finfo(last.c.dtype).eps)
+    size = jnp.maximum(own.terms, scaling.rows)
     most = own.of_f / own.terms / own.terms
-    most = jnp.fmin(most, (own.of_f + steering.slope) / size / size) / eps**_TOO_STIFF
+    most = jnp.fmin(most, (own.of_f + scaling.slope) / size / size) / eps**_TOO_STIFF
     is_near = (last.multipliers != 0) | (to_limit(last.penalty, last.c) < eps**0.25 * size)
     return jnp.where(is_near & (most > 0), most, jnp.inf)
 
@@ -93,9 +93,9 @@ def is_feasible(last: Last) -> Array:
 
 
 def is_violated(last: Last) -> Array:
-    """Whether some row misses by clearly more, in the steering scales too."""
+    """Whether some row misses by clearly more, in the scaling of the run too."""
     share = shares(last.c.dtype)[1]
-    allowed = jnp.maximum(tolerance(last.scales, share), share * last.steering.rows)
+    allowed = jnp.maximum(tolerance(last.scales, share), share * last.scaling.rows)
     return (jnp.abs(last.penalty.excess(last.c)) > _CLEARLY * allowed).any()
 
 

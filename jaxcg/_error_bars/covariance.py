@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcg._base import checks, vectors
 from jaxcg._base.vectors import Tree
-from jaxcg._error_bars.derivatives import Derivatives
+from jaxcg._error_bars.derivatives import Curvature
 from jaxcg._error_bars.reasons import Reason
 
 # An eigenvalue of H, or a singular value of J, below so many roundings of the largest may be 0.
@@ -104,7 +104,7 @@ def variance(sums: Any) -> Any:
     return xp.where((at_least > _TAKES_PART * own) & is_more_than_rounding, xp.inf, known)
 
 
-def errors(local: Derivatives, shifted: Callable[[Any], Any], kind: str, success: Any) -> Errors:
+def errors(local: Curvature, shifted: Callable[[Any], Any], kind: str, success: Any) -> Errors:
     """Those of this `kind`. `shifted` gives the Hessian after a step."""
     xp, own, blind = local.matrix.__array_namespace__(), None, None
     basis, motion, reasons = xp.diag(local.scales), local.motion, local.reasons
@@ -291,7 +291,7 @@ def _finite(matrix: Any) -> Any:
     return xp.where(xp.isfinite(matrix).all(), matrix, xp.eye(*matrix.shape, dtype=matrix.dtype))
 
 
-def _along_rows(local: Derivatives) -> tuple[Any, Any]:
+def _along_rows(local: Curvature) -> tuple[Any, Any]:
     """The projector on the null space of the active rows, and the unknowns that those tie.
 
     Their rank is judged in units of their own, since the curvature can make them look parallel.
@@ -323,7 +323,7 @@ def _of_jacobian(transposed: Any) -> _Spectrum:
     return _Spectrum(sigma**2, v, least**2, sigma > least)
 
 
-def _of_hessian(local: Derivatives, basis: Any, shifted: Callable[[Any], Any]) -> _Spectrum:
+def _of_hessian(local: Curvature, basis: Any, shifted: Callable[[Any], Any]) -> _Spectrum:
     xp = basis.__array_namespace__()
     values, v = xp.linalg.eigh(_finite(basis.T @ local.matrix @ basis))
     least, directions = _rounding(values) * xp.maximum(values[-1], 1), basis @ v

@@ -34,7 +34,7 @@ class Crossing(NamedTuple):
     goes_on: Array
 
 
-class Trial(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The profile at a distance, in units of the rise that is wanted."""
 
     rise: Array
@@ -50,7 +50,7 @@ def start(first: Array, room: Array, is_wanted: Array) -> Crossing:
     return Crossing(trial, zero, zero + jnp.inf, zero + jnp.nan, end, jnp.int32(0), goes_on)
 
 
-def update(now: Crossing, at: Trial, room: Array, sizes: tuple[Array, Array]) -> Crossing:
+def update(now: Crossing, at: ProfilePoint, room: Array, sizes: tuple[Array, Array]) -> Crossing:
     """The search after its trial.
 
     The `sizes` are that of the first trial and the unknown together, and how far its slope reaches.

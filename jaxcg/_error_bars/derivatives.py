@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     terms: Any = None  # for the sandwich of a likelihood: an objective with their Jacobian
 
 
-class Derivatives(NamedTuple):
+class Curvature(NamedTuple):
     """In the coordinates of a chart, as flat arrays."""
 
     matrix: Array  # the Jacobian of a fit, transposed, or else the Hessian
@@ -47,7 +47,7 @@ class Derivatives(NamedTuple):
     inward: Array  # a step off the bounds, by next to nothing
 
 
-def at(solution: Solution, shift: Array) -> Derivatives:
+def at(solution: Solution, shift: Array) -> Curvature:
     """Those of a solution. A Hessian is taken after this `shift` of the coordinates."""
     space, x = solution.space.cast_for(solution.x), vectors.widen(solution.x)
     layout, chart = Flattener(x), charts.around(space, x, vectors.widen(solution.jac))
@@ -85,7 +85,7 @@ def at(solution: Solution, shift: Array) -> Derivatives:
     if chart.sides is not None:
         is_held = layout.flatten(vectors.cast_like(chart.sides, x)) != 0
     scales, reasons = _scales(space, x, diagonal, held), held_reasons(space, x, is_held)
-    return Derivatives._make((*own, motion, scales, held, reasons, scores, layout.flatten(inward)))
+    return Curvature._make((*own, motion, scales, held, reasons, scores, layout.flatten(inward)))
 
 
 def held_reasons(space: Space, x: Tree, is_held: Array) -> Array:

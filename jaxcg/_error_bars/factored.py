@@ -13,13 +13,13 @@ from jaxcg._error_bars import covariance, derivatives
 from jaxcg._error_bars.covariance import MOST_WITH_COVARIANCE, Errors, Spread
 from jaxcg._error_bars.reasons import Reason
 from jaxcg._sparse.exchange import Job, exchange
-from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Shape, Solution
+from jaxcg._sparse.products import MatrixProducts
+from jaxcg._sparse.requests import FlatSolution, Shape
 from jaxcg._sparse.solving import AtSolution
 
 
 @dataclasses.dataclass(frozen=True)
-class Setting:
+class ErrorSetting:
     """What the host must know. Without a dense covariance, a plain call gets the host's `kept`."""
 
     shape: Shape
@@ -56,8 +56,10 @@ def weights_and_pulls(misfit: Any, kind: str, like: Any) -> tuple[Any, Any]:
     return weights.astype(like.dtype), (slope * r).astype(like.dtype)
 
 
-def inverted(at: AtSolution, terms: Products | None, given: Any, kind: str, kept: Any) -> Found:
-    """For the flat `Solution`, and the `weights_and_pulls`."""
+def inverted(
+    at: AtSolution, terms: MatrixProducts | None, given: Any, kind: str, kept: Any
+) -> Found:
+    """For the flat `FlatSolution`, and the `weights_and_pulls`."""
     shape, operations = at.products.shape, at.products.operations(at.space)
     n, columns, array = shape.n, columns_of_inverse(shape.n), jax.ShapeDtypeStruct
     shapes = (5, n), (n,), (n,), (n, columns), (columns,), (n, covariance.BLIND)
@@ -65,14 +67,14 @@ def inverted(at: AtSolution, terms: Products | None, given: Any, kind: str, kept
     like = Found(*flags, *(array(own, shape.dtype) for own in shapes))
     if terms:
         operations |= {f"{k} of terms": v for k, v in terms.operations(at.space).items()}
-    setting = Setting(shape, terms.shape if terms else None, kind == "sandwich", kept)
+    setting = ErrorSetting(shape, terms.shape if terms else None, kind == "sandwich", kept)
     return exchange(Job("jaxcg._error_bars.on_host.at_solution", setting, like), given, operations)[
         0
     ]
 
 
 def errors(
-    at: AtSolution, flat: Solution, found: Found, misfit: Any, kind: str
+    at: AtSolution, flat: FlatSolution, found: Found, misfit: Any, kind: str
 ) -> tuple[Errors, Any]:
     """From what has been `found`; and the factors on the `sums` of the host's."""
     x, one, own = at.x, jnp.ones((), flat.x.dtype), None

@@ -8,10 +8,17 @@ import scipy.linalg
 import scipy.sparse
 
 from jaxcg._error_bars import covariance
-from jaxcg._error_bars.factored import Found, Setting, columns_of_inverse
+from jaxcg._error_bars.factored import ErrorSetting, Found, columns_of_inverse
 from jaxcg._sparse.inverse import Inverse
 from jaxcg._sparse.matrices import Derivatives
-from jaxcg._sparse.requests import Asking, Kind, NotSparse, Search, Solution, request_at
+from jaxcg._sparse.requests import (
+    Coroutine,
+    FlatSolution,
+    Kind,
+    NotSparse,
+    PatternOrigin,
+    request_at,
+)
 
 # The diagonal of a sandwich is the derivative of an inverse, as the largest weight changes by this.
 _STEP = 1e-3
@@ -46,7 +53,9 @@ def _sums(own: Inverse, *parts: np.ndarray) -> np.ndarray:
     return np.stack([variances, along, along / own.least, unheld, blind])
 
 
-def at_solution(setting: Setting, given: tuple[Solution, np.ndarray, np.ndarray]) -> Asking:
+def at_solution(
+    setting: ErrorSetting, given: tuple[FlatSolution, np.ndarray, np.ndarray]
+) -> Coroutine:
     """What is `Found`. It is given the weight and the pull of each residual of a fit."""
     with contextlib.suppress(NotSparse, np.linalg.LinAlgError):
         if given[0].is_wanted:
@@ -56,7 +65,9 @@ def at_solution(setting: Setting, given: tuple[Solution, np.ndarray, np.ndarray]
     return Found(False, 0, given[1] != 0, *parts, np.zeros((n, covariance.BLIND)))
 
 
-def _found(setting: Setting, at: Solution, weights: np.ndarray, psi: np.ndarray) -> Asking:
+def _found(
+    setting: ErrorSetting, at: FlatSolution, weights: np.ndarray, psi: np.ndarray
+) -> Coroutine:
     shape, first = setting.shape, setting.shape.residuals
     # As in the dense errors, a fit leaves out the curvature of its rows.
     request = request_at(shape, at.x, np.r_[np.zeros(first), at.multipliers * (not first)])
@@ -79,7 +90,7 @@ def _found(setting: Setting, at: Solution, weights: np.ndarray, psi: np.ndarray)
 
     scores = fit * psi[:, None] if setting.is_sandwich and first else None
     if setting.terms:
-        asking = Derivatives(setting.terms, Search(None, 0)).at(
+        asking = Derivatives(setting.terms, PatternOrigin(None, 0)).at(
             request_at(setting.terms, at.x), True
         )
         scores = (yield from _renamed(asking)).jacobian
@@ -117,7 +128,7 @@ def _found(setting: Setting, at: Solution, weights: np.ndarray, psi: np.ndarray)
     )
 
 
-def _renamed(asking: Asking) -> Asking:
+def _renamed(asking: Coroutine) -> Coroutine:
     """For the products of the terms."""
     answer = None
     while True:

@@ -21,7 +21,7 @@ _AT_ONCE = 64
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
-class Factor:
+class KeptFactor:
     """The host's covariance of too many unknowns for a matrix, and the factors on its `sums`."""
 
     covariance: Any
@@ -54,7 +54,9 @@ def propagated(g: Callable[[Tree], Any], x: Tree, spread: Spread) -> tuple[Any, 
     return value, outputs.restore(lax.stop_gradient(errors))
 
 
-def propagated_by_factor(g: Callable[[Tree], Any], x: Tree, spread: Spread, factor: Factor) -> Any:
+def propagated_by_factor(
+    g: Callable[[Tree], Any], x: Tree, spread: Spread, factor: KeptFactor
+) -> Any:
     """The same for many unknowns, with a gradient and a solve on the host for each output."""
     value, flat, outputs = _flattened(g, x)
     centre = Flattener(vectors.widen(x)).flatten(x)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxcg._factored.newton import Box
+from jaxcg._factored.newton import Subproblem
 from jaxcg._sparse.factor import System
-from jaxcg._sparse.requests import Asking
+from jaxcg._sparse.requests import Coroutine
 
 # A way down should change f by this many times the noise.
 _CLEAR_OF_NOISE = 300
@@ -35,10 +35,10 @@ class Check(NamedTuple):
 
     system: System
     x: np.ndarray
-    box: Box
+    box: Subproblem
     noise: float
     eps: float
-    gradient_after: Callable[[np.ndarray], Asking]
+    gradient_after: Callable[[np.ndarray], Coroutine]
 
     def negative_curvature(self, least_damping: float) -> WayDown | None:
         """Along the lowest eigenvector. The system has been damped until it was definite."""
@@ -59,7 +59,7 @@ class Check(NamedTuple):
         length = max(np.sqrt(2 * _CLEAR_OF_NOISE * self.noise / -curvatures[0]), self._small * size)
         return self._along(length * v, -curvatures[0] * length**2 / 2)
 
-    def vanishing_curvature(self) -> Asking:
+    def vanishing_curvature(self) -> Coroutine:
         """For unknowns that a vast curvature holds only just here, as `x log x` does next to 0."""
         (g, low, high), system = self.box, self.system
         s = -np.sign(g) * system.is_free * np.sqrt(_CLEAR_OF_NOISE * self.noise / system.diagonal)
@@ -75,7 +75,7 @@ class Check(NamedTuple):
         )
         return WayDown(d, g @ d)
 
-    def curvature_of_residuals(self) -> Asking:
+    def curvature_of_residuals(self) -> Coroutine:
         """`JᵀJ` shows no saddle. Linear CG under it, on differences of the gradient, does."""
         (g, low, high), system = self.box, self.system
         lengths = _LONGEST_PROBE * np.abs(self.x) + self._small

@@ -10,7 +10,7 @@ from jaxcg._sparse.factor import System
 _MOST_GUESSES = 20
 
 
-class Box(NamedTuple):
+class Subproblem(NamedTuple):
     """The gradient, and the limits of a step."""
 
     g: np.ndarray
@@ -24,7 +24,7 @@ class Box(NamedTuple):
         return np.where(is_low, -1, (self.high == 0) & (self.g < 0))
 
 
-class Step(NamedTuple):
+class BoundedStep(NamedTuple):
     """The system is left factored for its `sides` and its `damping`."""
 
     d: np.ndarray
@@ -34,7 +34,7 @@ class Step(NamedTuple):
     lands: bool  # whether it reaches a bound that the point is not on
 
 
-def step(system: System, box: Box, sides: np.ndarray, damping: float) -> Step:
+def step(system: System, box: Subproblem, sides: np.ndarray, damping: float) -> BoundedStep:
     """By the primal-dual active-set method, from a guess at the `sides`."""
     g, low, high = box
     guess = np.where(low == high, -1, sides * np.isfinite(np.where(sides < 0, low, high)))
@@ -55,8 +55,8 @@ def step(system: System, box: Box, sides: np.ndarray, damping: float) -> Step:
         steps.append(
             min((v for v in steps if g @ v <= 0), key=lambda v: _value(system, damping, g, v))
         )
-        return Step(steps[-1], most, sides, damping, True)
-    return Step(d, -g @ d / 2, sides, damping, bool(d[sides != 0].any()))
+        return BoundedStep(steps[-1], most, sides, damping, True)
+    return BoundedStep(d, -g @ d / 2, sides, damping, bool(d[sides != 0].any()))
 
 
 def _times(system: System, damping: float, d: np.ndarray) -> np.ndarray:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._factored import newton
 from jaxcg._factored.check import Check
-from jaxcg._factored.newton import Box, Step
-from jaxcg._factored.records import STEPPED, Direction, Factor, Given, Setting, View
+from jaxcg._factored.newton import BoundedStep, Subproblem
+from jaxcg._factored.records import STEPPED, DescentInput, Direction, Factor, Setting, View
 from jaxcg._sparse.factor import Overflow
 from jaxcg._sparse.matrices import Derivatives
-from jaxcg._sparse.requests import Asking, NotSparse
+from jaxcg._sparse.requests import Coroutine, NotSparse
 
 # A run is checked when its factor predicts no more than this share of the noise.
 _SETTLED = 1e-2
@@ -33,9 +33,9 @@ _MOST_FRUITLESS, _WRONG_MODEL = 5, 1e3
 _MOST_DAMPED = 30
 
 
-def descent(setting: Setting, given: Given) -> Asking:
-    """The loop of a leg."""
-    own, view = Preconditioner(setting, given), given.view
+def descent(setting: Setting, given: DescentInput) -> Coroutine:
+    """The loop of a segment."""
+    own, view = KeptPreconditioner(setting, given), given.view
     while view.goes_on:
         if view.due:
             view = yield "direct", (yield from own.direction(view))
@@ -45,21 +45,21 @@ def descent(setting: Setting, given: Given) -> Asking:
     own.derivatives.leave()
 
 
-class Preconditioner:
+class KeptPreconditioner:
     """Its `factor` is all that a resumed run needs of it."""
 
-    def __init__(self, setting: Setting, given: Given) -> None:
+    def __init__(self, setting: Setting, given: DescentInput) -> None:
         (self.shape, self.is_checked), self.given, self.factor = setting, given, given.factor
         self.derivatives = Derivatives(self.shape, given.factor.search)
         self.system: Any = None
 
-    def direction(self, view: View) -> Asking:
+    def direction(self, view: View) -> Coroutine:
         """The next, unless the run has ended."""
         if view.nfev == 1:  # a warm start keeps only the structure
             self._update(nfev=0, damping=0.0, damped=0, tried=np.finfo(self.shape.dtype).max)
         # Where the gradient is infinite, as on some bounds, the model says nothing.
         parts = view.g, self.given.lower - view.x, self.given.upper - view.x
-        box = Box(*(np.where(np.isfinite(view.g), v, 0) for v in parts))
+        box = Subproblem(*(np.where(np.isfinite(view.g), v, 0) for v in parts))
         try:
             return (yield from self._kept(view, box)) or (yield from self._renewed(view, box))
         except NotSparse as error:
@@ -69,7 +69,7 @@ class Preconditioner:
             self._update(nfev=0)
             return self._ending(Status.PRECISION_LIMIT)
 
-    def _kept(self, view: View, box: Box) -> Asking:
+    def _kept(self, view: View, box: Subproblem) -> Coroutine:
         """The direction under the present factor; None if a new one is due."""
         if view.due != STEPPED or not self.factor.nfev:
             return None
@@ -92,7 +92,7 @@ class Preconditioner:
         self._update(sides=step.sides, damping=step.damping)
         return self._along(box, step, is_conjugate and not step.lands)
 
-    def _renewed(self, view: View, box: Box) -> Asking:
+    def _renewed(self, view: View, box: Subproblem) -> Coroutine:
         yield from self._assemble(view.x)
         old, least = self.factor, self.derivatives.least_damping
         sides = old.sides if old.nfev and view.due == STEPPED else box.sides
@@ -107,7 +107,7 @@ class Preconditioner:
             return (yield from self._verdict(view, box, step))
         return self._ending(view.failure) if is_stuck else self._along(box, step)
 
-    def _assemble(self, x: np.ndarray) -> Asking:
+    def _assemble(self, x: np.ndarray) -> Coroutine:
         self.system = yield from self.derivatives.system_at(x)
         self.system.damp_by_size(x, self.derivatives.least_damping)
 
@@ -128,14 +128,14 @@ class Preconditioner:
         """A fall that is not worth a step. Slopes see below the noise, until they fail."""
         return self._noise(view) * (1 if view.fruitless else _SETTLED)
 
-    def _has_settled(self, view: View, step: Step, before: Factor) -> bool:
+    def _has_settled(self, view: View, step: BoundedStep, before: Factor) -> bool:
         """Below the noise, a fall that new factors no longer shrink is the gradient's rounding."""
         is_stuck = bool(before.nfev) and before.fall <= _SHRINKING * step.fall
         enough = self._noise(view) if is_stuck else self._enough(view)
         return self.is_checked and step.fall <= enough and (view.fruitless > 0 or not step.lands)
 
-    def _verdict(self, view: View, box: Box, step: Step) -> Asking:
-        def gradient_after(s: np.ndarray) -> Asking:
+    def _verdict(self, view: View, box: Subproblem, step: BoundedStep) -> Coroutine:
+        def gradient_after(s: np.ndarray) -> Coroutine:
             return (yield "evaluate", np.clip(view.x + s, self.given.lower, self.given.upper))
 
         system, noise, least = self.system, self._noise(view), self.derivatives.least_damping
@@ -160,7 +160,7 @@ class Preconditioner:
         self._update(tried=view.fun, nfev=0)
         return Direction(way.d, way.slope, False, RUNNING, self.factor)
 
-    def _along(self, box: Box, step: Step, is_conjugate: bool = False) -> Direction:
+    def _along(self, box: Subproblem, step: BoundedStep, is_conjugate: bool = False) -> Direction:
         held_back = step.damping * (step.d @ (self.system.diagonal * step.d))
         if step.damping <= self.derivatives.least_damping and held_back > step.fall:
             self._update(damped=self.factor.damped + 1)

@@ -11,8 +11,8 @@ from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
-from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Search, Shape
+from jaxcg._sparse.products import MatrixProducts
+from jaxcg._sparse.requests import PatternOrigin, Shape
 from jaxcg._wolfe.search import largest_float
 
 # Why a new direction is due: a step has been taken, or the descent begins anew at its best point.
@@ -22,7 +22,7 @@ NOT_DUE, STEPPED, AFRESH = np.arange(3, dtype=np.int32)
 class Factor(NamedTuple):
     """What a factor is made from, so that a stored run can make it again; and how it has fared."""
 
-    search: Search
+    search: PatternOrigin
     x: Any
     sides: Any  # for each unknown: −1 if its lower bound holds it, 1 if its upper one does, or 0
     damping: Any
@@ -34,7 +34,7 @@ class Factor(NamedTuple):
     refused: Any  # the entries of a factor that was too large
 
 
-class Memory(NamedTuple):
+class FactorMemory(NamedTuple):
     """That of the preconditioner, in a state."""
 
     due: Any
@@ -65,8 +65,8 @@ class Setting(NamedTuple):
     is_checked: bool  # whether the factor ends the run, and not a gtol
 
 
-class Given(NamedTuple):
-    """The run at the start of a leg."""
+class DescentInput(NamedTuple):
+    """The run at the start of a segment."""
 
     view: View
     factor: Factor
@@ -90,7 +90,7 @@ class Direction(NamedTuple):
 class Sparse(Preconditioner):
     """It stands in a plan for the factor, which only the host can apply."""
 
-    products: Products | None
+    products: MatrixProducts | None
 
     @property
     def name(self) -> str:
@@ -101,7 +101,10 @@ class Sparse(Preconditioner):
         zero, count = jnp.zeros((), v.dtype), jnp.zeros((), jnp.int32)
         numbers = (zero, count, zero, zero, count, zero + largest_float(zero), zero)
         return Learned(
-            None, Memory(count, v, Factor(Search(v, count), v, v.astype(jnp.int32), *numbers))
+            None,
+            FactorMemory(
+                count, v, Factor(PatternOrigin(v, count), v, v.astype(jnp.int32), *numbers)
+            ),
         )
 
     def begin_run(self, learned: Learned) -> Learned:

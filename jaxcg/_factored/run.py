@@ -18,9 +18,17 @@ from jaxcg._descent.descend import descend
 from jaxcg._descent.endings import FLATTER
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.tolerances import Tolerances
-from jaxcg._factored.records import AFRESH, NOT_DUE, STEPPED, Direction, Memory, View, with_due
+from jaxcg._factored.records import (
+    AFRESH,
+    NOT_DUE,
+    STEPPED,
+    Direction,
+    FactorMemory,
+    View,
+    with_due,
+)
 from jaxcg._loop import loop
-from jaxcg._loop.run import Leg, Run
+from jaxcg._loop.run import Run, Segment
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 
@@ -54,21 +62,21 @@ class FactoredRun(Run):
     def under_rules(self, state: State) -> State:
         return _with_check_due(super().under_rules(state))
 
-    def view(self, leg: Leg) -> View:
+    def view(self, segment: Segment) -> View:
         """What the host needs to know."""
-        state, plan = leg.state, self.plan
+        state, plan = segment.state, self.plan
         tol, (x, g) = tolerances.of(plan, state), restarts.best_point(plan, state)
-        is_in_doubt = leg.refresh is not None and leg.refresh.evaluates
-        due = jnp.where(state.done | is_in_doubt, NOT_DUE, state.learned.memory.due)
+        is_verifying = segment.refresh is not None and segment.refresh.evaluates
+        due = jnp.where(state.done | is_verifying, NOT_DUE, state.learned.memory.due)
         failure = stalls.failure(state, tol)
         if plan.stopping.gtol is None:
             has_vanished = stalls.has_vanished(state, tol, state.is_at_undefined)
             failure = jnp.where(has_vanished, code(Status.CONVERGED), failure)
         flat = Flattener(x).flatten
         return View(
-            goes_on=self.goes_on(leg) | (due != NOT_DUE),
+            goes_on=self.goes_on(segment) | (due != NOT_DUE),
             due=due,
-            trial=flat(self.trial(leg)[1]),
+            trial=flat(self.trial(segment)[1]),
             x=flat(x),
             fun=state.fun.astype(tol.noise.dtype),
             g=flat(g),
@@ -94,7 +102,7 @@ class FactoredRun(Run):
         line = optax.tree.where(told.is_conjugate, conjugate, line)
         search = wolfe.start(jnp.where(directions.leads_downhill(line), step, 0.0))
 
-        memory, check = Memory(jnp.asarray(NOT_DUE), -told.d, told.factor), state.check
+        memory, check = FactorMemory(jnp.asarray(NOT_DUE), -told.d, told.factor), state.check
         if plan.stopping.gtol is None:  # a finished state tells by its check which rule it has met
             stage = jnp.where(told.status == RUNNING, stages.DESCENDING, stages.MODEL)
             check = check._replace(stage=stage, began=state.nfev)

@@ -6,10 +6,10 @@ from jaxcg._base.status import RUNNING, Status
 from jaxcg._constraints.verdict import is_bottomless
 from jaxcg._interior import crossover, line_search, newton, restoration, scaling
 from jaxcg._interior.line_search import empty_filter, theta
-from jaxcg._interior.newton import Step
-from jaxcg._interior.problem import Problem
-from jaxcg._interior.records import Iterate
-from jaxcg._sparse.requests import Asking
+from jaxcg._interior.newton import NewtonStep
+from jaxcg._interior.problem import NLP
+from jaxcg._interior.records import PrimalDual
+from jaxcg._sparse.requests import Coroutine
 
 # A barrier problem is solved when its error is at most this share of the duality gap, or under
 # damping the second. μ then falls by the paper's κμ, or to its power θμ as a share of the scale.
@@ -34,7 +34,7 @@ _MOST_ITERATIONS = 3000
 _OF_LEAST_EXCESS = 0.75
 
 
-def iteration(problem: Problem, at: Iterate) -> Asking:
+def iteration(problem: NLP, at: PrimalDual) -> Coroutine:
     """The next iterate, and the status."""
     at = restoration.with_multipliers(problem, at) if at.is_restoring else at
     yield from problem.linearise(at)
@@ -78,7 +78,9 @@ def iteration(problem: Problem, at: Iterate) -> Asking:
     return (yield from _stepped(problem, at, step, damping, least))
 
 
-def _stepped(problem: Problem, at: Iterate, step: Step, damping: float, least: float) -> Asking:
+def _stepped(
+    problem: NLP, at: PrimalDual, step: NewtonStep, damping: float, least: float
+) -> Coroutine:
     """The iterate after a line search, or at the start of a restoration; and the status."""
     is_damped = damping > newton.flat(problem, at)
     if is_damped and not at.is_restoring:
@@ -98,7 +100,9 @@ def _stepped(problem: Problem, at: Iterate, step: Step, damping: float, least: f
     return new, RUNNING
 
 
-def _is_solved(problem: Problem, at: Iterate, step: Step, least: float, is_damped: bool) -> bool:
+def _is_solved(
+    problem: NLP, at: PrimalDual, step: NewtonStep, least: float, is_damped: bool
+) -> bool:
     """The paper's test of `Eμ`, in changes of the objective, which have no units of `x`."""
     allowed = max(at.mu * problem.count * (_SOLVED_IF_DAMPED if is_damped else _SOLVED), least)
     most = np.maximum(allowed / at.scale * at.sizes[problem.n :], problem.allowed * problem.terms)
@@ -106,8 +110,8 @@ def _is_solved(problem: Problem, at: Iterate, step: Step, least: float, is_dampe
 
 
 def _adapted(
-    problem: Problem, at: Iterate, step: Step, damping: float, alpha: float, share: float
-) -> Iterate:
+    problem: NLP, at: PrimalDual, step: NewtonStep, damping: float, alpha: float, share: float
+) -> PrimalDual:
     """With the δw, μ and noise that suit the step `alpha`, a `share` of the first trial."""
     scale = newton.scale(at)
     if share < _SHORT:
@@ -131,7 +135,7 @@ def _adapted(
     return at._replace(setbacks=at.setbacks + 1)
 
 
-def _rescaled(problem: Problem, at: Iterate) -> Iterate:
+def _rescaled(problem: NLP, at: PrimalDual) -> PrimalDual:
     new = newton.dragged(problem, scaling.rescaled(problem, at))
     new = new._replace(mu=min(new.mu, newton.scale(new) / problem.count))
     return new._replace(filter=empty_filter(), most_theta=max(at.most_theta, 10 * theta(new)))

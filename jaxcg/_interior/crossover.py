@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxcg._base.status import Status
 from jaxcg._interior import newton
-from jaxcg._interior.newton import Step
-from jaxcg._interior.problem import SIGNS, Problem
-from jaxcg._interior.records import Iterate
-from jaxcg._sparse.requests import Asking
+from jaxcg._interior.newton import NewtonStep
+from jaxcg._interior.problem import NLP, SIGNS
+from jaxcg._interior.records import PrimalDual
+from jaxcg._sparse.requests import Coroutine
 
 # It takes at most so many steps, of which each must leave at most this share of the error.
 _MOST_STEPS, _CONTRACTION = 12, 0.5
@@ -29,8 +29,8 @@ _STILL_GROWING = 0.2
 
 
 def from_barrier(
-    problem: Problem, at: Iterate, step: Step, damping: float, is_last: bool
-) -> Asking:
+    problem: NLP, at: PrimalDual, step: NewtonStep, damping: float, is_last: bool
+) -> Coroutine:
     """A `crossover` from the minimum of a barrier problem. If it fails, the factor is as it was."""
     # Tapia's indicator: without the barrier, an active bound loses most of its gap.
     is_active = -SIGNS * newton.step(problem, at._replace(mu=0.0), at.h).dw > at.gaps / 2
@@ -51,8 +51,8 @@ def from_barrier(
 
 
 def crossover(
-    problem: Problem, at: Iterate, is_active: np.ndarray, guesses: int, changes: float = np.inf
-) -> Asking:
+    problem: NLP, at: PrimalDual, is_active: np.ndarray, guesses: int, changes: float = np.inf
+) -> Coroutine:
     """The solution and its status; None if so many new guesses at the active set do not find it."""
     proximal = _PROXIMAL * (at.z / at.gaps).sum(0)
     errors: list[float] = []
@@ -91,19 +91,19 @@ def crossover(
     return None
 
 
-def _is_met(problem: Problem, at: Iterate, is_least: bool) -> bool:
+def _is_met(problem: NLP, at: PrimalDual, is_least: bool) -> bool:
     if problem.rules.gtol is not None:
         return problem.gnorm(at) <= problem.rules.gtol
     return is_least and is_stationary(problem, at)
 
 
-def is_stationary(problem: Problem, at: Iterate) -> bool:
+def is_stationary(problem: NLP, at: PrimalDual) -> bool:
     """A gradient is known to the square root of the relative noise of `f`."""
     share = (problem.eps * problem.noise / problem.rounding) ** 0.5
     return problem.is_stationary(at, np.fmin(share, problem.eps**0.25), problem.noise)
 
 
-def _with_limits(problem: Problem, at: Iterate, before: np.ndarray) -> Iterate:
+def _with_limits(problem: NLP, at: PrimalDual, before: np.ndarray) -> PrimalDual:
     """NaN for a multiplier that has no limit, as where the gradient of its row vanishes."""
     pulls = np.abs(at.y) * (problem.kkt.magnitudes @ at.sizes[: problem.n])
     matters = pulls > _STILL_GROWING * at.scale / problem.n
@@ -111,7 +111,7 @@ def _with_limits(problem: Problem, at: Iterate, before: np.ndarray) -> Iterate:
     return at._replace(y=np.where(matters & grows, np.nan, at.y))
 
 
-def has_minimum(problem: Problem, at: Iterate, is_held: Any, proximal: np.ndarray) -> bool:
+def has_minimum(problem: NLP, at: PrimalDual, is_held: Any, proximal: np.ndarray) -> bool:
     """Factor the system with these unknowns and slacks held, and say if its model has a minimum.
 
     Active rows often depend on each other, and a singular matrix is slow to factor. So it has δc.
@@ -121,7 +121,7 @@ def has_minimum(problem: Problem, at: Iterate, is_held: Any, proximal: np.ndarra
     return any(not newton.surplus(problem, at, v, True) for v in (diagonal, diagonal + flat))
 
 
-def _step(problem: Problem, at: Iterate, is_active: np.ndarray) -> tuple[np.ndarray, ...]:
+def _step(problem: NLP, at: PrimalDual, is_active: np.ndarray) -> tuple[np.ndarray, ...]:
     """Under that factor, with the next guess of the primal-dual active-set method."""
     kkt = problem.kkt
     onto = np.where(is_active, problem.bounds - at.w, 0).sum(0)
@@ -134,7 +134,7 @@ def _step(problem: Problem, at: Iterate, is_active: np.ndarray) -> tuple[np.ndar
     return dw, dy, np.where(is_active, ~pulls, problem.gaps(at.w + dw) < -rounding)
 
 
-def _signed(problem: Problem, y: np.ndarray, is_active: np.ndarray) -> np.ndarray:
+def _signed(problem: NLP, y: np.ndarray, is_active: np.ndarray) -> np.ndarray:
     """0 for an inactive row, and for one whose multiplier has rounded to the wrong sign."""
     is_kept = (is_active[:, problem.n :] & (SIGNS * y < 0)).any(0) | problem.is_fixed[problem.n :]
     return np.where(is_kept, y, 0)

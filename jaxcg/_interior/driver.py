@@ -1,4 +1,4 @@
-"""The device's part of a leg: it only evaluates and multiplies. The functions are `_factored`'s."""
+"""The device's part of a run: it only evaluates and multiplies. Compare `_factored/driver.py`."""
 
 import dataclasses
 from typing import Any
@@ -16,13 +16,13 @@ from jaxcg._constraints.records import History
 from jaxcg._constraints.rows import Rows
 from jaxcg._descent.records import Plan
 from jaxcg._interior import records
-from jaxcg._interior.records import Given, InteriorState, Progress
+from jaxcg._interior.records import BarrierInput, InteriorState, PublicFields
 from jaxcg._loop.resuming import is_paused
 from jaxcg._loop.run import Pause, Refresh
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._space.charts import flat_bounds
 from jaxcg._sparse.exchange import Job, Operation, exchange, strongly_typed, types_of
-from jaxcg._sparse.products import Products, Unknowns
+from jaxcg._sparse.products import MatrixProducts, Unknowns
 
 
 @jax.tree_util.register_dataclass
@@ -58,33 +58,39 @@ class InteriorRun:
 
 def begun(
     run: InteriorRun, _: Objective, state: Any, pause: Pause | None, refresh: Refresh | None
-) -> tuple[InteriorRun, Any, Given]:
-    """The leg is the start, the slot for an evaluation, and the progress."""
+) -> tuple[InteriorRun, Any, BarrierInput]:
+    """The segment is the start, the slot for an evaluation, and the progress."""
     state, rules = strongly_typed(state), run.plan.stopping
     x = vectors.widen(state.x)
     sides = zip(flat_bounds(run.plan.space, x), (run.rows.lower, run.rows.upper), strict=True)
     bounds = jnp.stack([*map(jnp.concatenate, sides)])
-    now = Progress(Flattener(x).flatten(x), *(getattr(state, k) for k in Progress._fields[1:]))
+    now = PublicFields(
+        Flattener(x).flatten(x), *(getattr(state, k) for k in PublicFields._fields[1:])
+    )
     refresh = refresh or Refresh(jnp.zeros((), bool), jnp.zeros((), bool))
-    given = Given(now, bounds, rules, pause or Pause(), refresh, vectors.epsilon(state.x))
+    given = BarrierInput(now, bounds, rules, pause or Pause(), refresh, vectors.epsilon(state.x))
     return run, (state.x, (Point(x, state.fun, x, state.aux), state.multipliers), None), given
 
 
 def finished(
-    run: InteriorRun, objective: Objective, products: Products, leg: Any, given: Given
+    run: InteriorRun,
+    objective: Objective,
+    products: MatrixProducts,
+    segment: Any,
+    given: BarrierInput,
 ) -> Any:
-    """The leg at its end."""
+    """The segment at its end."""
     like, fixed = types_of(given.progress), (objective, run.rows, products.unknowns)
     operations = products.operations(run.plan.space)
     operations["evaluate"] = Operation(_evaluate, fixed, like.x, writes="point")
-    job = Job("jaxcg._interior.loop.leg", products.shape, like)
-    progress, slots = exchange(job, given, operations, {"point": leg[1]})
-    return leg[0], slots["point"], progress
+    job = Job("jaxcg._interior.loop.segment", products.shape, like)
+    progress, slots = exchange(job, given, operations, {"point": segment[1]})
+    return segment[0], slots["point"], progress
 
 
-def ended(run: InteriorRun, leg: Any) -> InteriorState:
+def ended(run: InteriorRun, segment: Any) -> InteriorState:
     """Its state."""
-    like, (point, c), progress = leg
+    like, (point, c), progress = segment
     x, jac = (vectors.cast_like(v, like) for v in (point.x, optax.tree.conj(point.g)))
     violation = vectors.largest(c - jnp.clip(c, run.rows.lower, run.rows.upper))
     return InteriorState(x, point.fun, jac, point.aux, violation, *progress[1:])

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxcg._interior import newton
-from jaxcg._interior.newton import Step
-from jaxcg._interior.problem import SIGNS, Problem
-from jaxcg._interior.records import FILTER_LENGTH, Iterate
-from jaxcg._sparse.requests import Asking
+from jaxcg._interior.newton import NewtonStep
+from jaxcg._interior.problem import NLP, SIGNS
+from jaxcg._interior.records import FILTER_LENGTH, PrimalDual
+from jaxcg._sparse.requests import Coroutine
 
 # The paper's γθ, γφ and ηφ: the margins by which a step must lower θ or φ.
 _OF_THETA, _OF_PHI, _ARMIJO = 1e-5, 1e-8, 1e-8
@@ -29,7 +29,7 @@ _FARTHEST = 1e3
 _SHORTEST = 1e-5
 
 
-def theta(at: Iterate) -> float:
+def theta(at: PrimalDual) -> float:
     """θ: what the rows miss by, in their sizes."""
     return np.abs(at.h / at.sizes[len(at.g) :]).sum()
 
@@ -39,7 +39,7 @@ def empty_filter() -> np.ndarray:
     return np.full((FILTER_LENGTH, 2), np.inf)
 
 
-def search(problem: Problem, at: Iterate, step: Step, is_damped: bool) -> Asking:
+def search(problem: NLP, at: PrimalDual, step: NewtonStep, is_damped: bool) -> Coroutine:
     """The next iterate, its step, and that over the first trial; or else this one, and zeros."""
     here, phi = theta(at), newton.merit(problem, at)
     rounding = problem.aimed * (problem.terms / at.sizes[problem.n :]).sum()
@@ -49,7 +49,7 @@ def search(problem: Problem, at: Iterate, step: Step, is_damped: bool) -> Asking
         most = (problem.rules.max_step or np.inf) / np.abs(dw[: problem.n]).max()
         return min(_fraction_to_boundary(at.gaps, SIGNS * dw, tau), most)
 
-    def accepted(new: Iterate, alpha: float) -> Iterate | None:
+    def accepted(new: PrimalDual, alpha: float) -> PrimalDual | None:
         there, rise = theta(new), newton.merit(problem, new) - phi - problem.noise
         if at.is_restoring:
             return new if rise <= _ARMIJO * alpha * step.slope else None
@@ -70,7 +70,7 @@ def search(problem: Problem, at: Iterate, step: Step, is_damped: bool) -> Asking
             return new._replace(filter=np.vstack([entry, at.filter[:-1]]))
         return None
 
-    def with_duals(new: Iterate, used: Step, alpha: float) -> Iterate:
+    def with_duals(new: PrimalDual, used: NewtonStep, alpha: float) -> PrimalDual:
         dz = (at.mu - at.z * SIGNS * used.dw) / at.gaps - at.z
         z, centre = at.z + _fraction_to_boundary(at.z, dz, tau) * dz, at.mu / new.gaps
         z = np.clip(z, centre / _OFF_CENTRE, centre * _OFF_CENTRE)

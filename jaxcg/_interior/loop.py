@@ -1,23 +1,23 @@
-"""The host's part of a leg: it resumes a state, and iterates until the run ends or pauses."""
+"""The host's part of a segment: it resumes a state, and iterates until the run ends or pauses."""
 
 import numpy as np
 
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._constraints.records import History
 from jaxcg._interior import barrier, crossover, newton, records, start
-from jaxcg._interior.problem import OutOfEvaluations, Problem
-from jaxcg._interior.records import Given, Iterate, Phase, Progress
+from jaxcg._interior.problem import NLP, OutOfEvaluations
+from jaxcg._interior.records import BarrierInput, Phase, PrimalDual, PublicFields
 from jaxcg._sparse.factor import Overflow
-from jaxcg._sparse.requests import Asking, NotSparse, Search, Shape
+from jaxcg._sparse.requests import Coroutine, NotSparse, PatternOrigin, Shape
 
 # A state's x may be its iterate's, rounded to float32.
 _SINGLE = np.finfo(np.float32)
 
 
-def leg(shape: Shape, given: Given) -> Asking:
+def segment(shape: Shape, given: BarrierInput) -> Coroutine:
     """The progress at its end. The device's last evaluation is at that point."""
     at, rules = records.from_words(given.progress.iterate), given.stopping
-    problem = Problem(shape, given, Search(at.search.x, int(at.search.tries)))
+    problem = NLP(shape, given, PatternOrigin(at.search.x, int(at.search.tries)))
     at, now = yield from _resumed(problem, given, at)
     most_nit, most_nfev = now.nit + given.pause.iterations, now.nfev + given.pause.evaluations
     if not now.nfev:
@@ -37,7 +37,7 @@ def leg(shape: Shape, given: Given) -> Asking:
     return now._replace(x=at.x, multipliers=y, iterate=records.as_words(at))
 
 
-def _advanced(problem: Problem, at: Iterate, now: Progress) -> Asking:
+def _advanced(problem: NLP, at: PrimalDual, now: PublicFields) -> Coroutine:
     """An iteration that the budget cuts short is made again, so that a resumed run is exact."""
     first = problem.nfev = now.nfev - int(at.replayed)
     is_start = at.phase <= Phase.WARM
@@ -57,7 +57,7 @@ def _advanced(problem: Problem, at: Iterate, now: Progress) -> Asking:
     return new, _recorded(problem, new, now._replace(nit=now.nit + 1), at)
 
 
-def _recorded(problem: Problem, at: Iterate, now: Progress, before: Iterate) -> Progress:
+def _recorded(problem: NLP, at: PrimalDual, now: PublicFields, before: PrimalDual) -> PublicFields:
     """With the gradient's norm, and with a row of the history."""
     gnorm = problem.gnorm(at) if now.nit else np.abs(at.g).max()
     if (history := now.history) is not None and now.nit < len(history.fun):
@@ -67,7 +67,7 @@ def _recorded(problem: Problem, at: Iterate, now: Progress, before: Iterate) -> 
     return now._replace(gnorm=gnorm, history=history)
 
 
-def _resumed(problem: Problem, given: Given, at: Iterate) -> Asking:
+def _resumed(problem: NLP, given: BarrierInput, at: PrimalDual) -> Coroutine:
     """The run as it was; or a new one, if its point, its bounds or its data have changed."""
     now, n = given.progress, problem.n
     is_own = now.nfev > 0 and np.allclose(now.x, at.x, _SINGLE.eps, _SINGLE.tiny)
@@ -92,7 +92,7 @@ def _resumed(problem: Problem, given: Given, at: Iterate) -> Asking:
     return new._replace(w=w, y=y, bounds=problem.bounds, phase=phase, replayed=0), now
 
 
-def _still_holds(problem: Problem, given: Given, at: Iterate, new: Iterate) -> Asking:
+def _still_holds(problem: NLP, given: BarrierInput, at: PrimalDual, new: PrimalDual) -> Coroutine:
     """Whether the status of a run holds, after a `new` evaluation at its point."""
     now, gtol = given.progress, problem.rules.gtol
     # Another program may round otherwise, and a paused run has claimed nothing yet.

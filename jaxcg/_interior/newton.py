@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcg._interior.problem import SIGNS, Problem
-from jaxcg._interior.records import Iterate
+from jaxcg._interior.problem import NLP, SIGNS
+from jaxcg._interior.records import PrimalDual
 from jaxcg._sparse.factor import Overflow
 
 # δw begins at this share of the scale for each unknown. It grows by the second factor until the
@@ -23,7 +23,7 @@ _LEAST_DRAGGED = 0.03
 _VAST = 1e60
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """The changes of `w` and `y`."""
 
     dw: np.ndarray
@@ -33,52 +33,52 @@ class Step(NamedTuple):
     error: float  # that, and what the misses of the rows are worth
 
 
-def objective(at: Iterate) -> float:
+def objective(at: PrimalDual) -> float:
     """`f`, or what a restoration minimises."""
     return at.h @ (at.h / at.softness) / 2 if at.is_restoring else at.f
 
 
-def scale(at: Iterate) -> float:
+def scale(at: PrimalDual) -> float:
     """That of the objective."""
     return objective(at) if at.is_restoring else at.scale
 
 
-def merit(problem: Problem, at: Iterate) -> float:
+def merit(problem: NLP, at: PrimalDual) -> float:
     """φ: the objective with its barrier."""
     barrier = at.drag @ at.w - np.log(at.gaps[problem.has_barrier]).sum()
     return objective(at) + at.mu * barrier + 0 * at.f
 
 
-def dragged(problem: Problem, at: Iterate) -> Iterate:
+def dragged(problem: NLP, at: PrimalDual) -> PrimalDual:
     """With the paper's term κd. It keeps a single bound from pushing an unknown further out."""
     gaps = np.maximum(at.gaps, _LEAST_DRAGGED * at.sizes)
     return at._replace(drag=(SIGNS / gaps).sum(0) * ~problem.has_barrier.all(0))
 
 
-def sigma(problem: Problem, at: Iterate) -> np.ndarray:
+def sigma(problem: NLP, at: PrimalDual) -> np.ndarray:
     """Σ, the curvature of the barrier."""
     return np.where(problem.is_fixed, np.inf, (at.z / at.gaps).sum(0))
 
 
-def flat(problem: Problem, at: Iterate) -> float:
+def flat(problem: NLP, at: PrimalDual) -> float:
     """The δw that counts as none. In a restoration it stands for the paper's proximal term."""
     return max(_FLAT * scale(at), at.is_restoring * _PROXIMAL * at.mu * problem.count) / problem.n
 
 
-def added(problem: Problem, at: Iterate, damping: float) -> np.ndarray:
+def added(problem: NLP, at: PrimalDual, damping: float) -> np.ndarray:
     """What this δw adds to the diagonal."""
     own = damping / np.maximum(at.sizes[: problem.n], np.abs(at.x)) ** 2
     rounding = _ROUNDINGS * problem.eps * problem.kkt.curvatures
     return np.concatenate([own + (damping > 0) * rounding, 0 * at.c])
 
 
-def surplus(problem: Problem, at: Iterate, diagonal: np.ndarray, is_singular: bool) -> int:
+def surplus(problem: NLP, at: PrimalDual, diagonal: np.ndarray, is_singular: bool) -> int:
     """Factor the system with this diagonal, as `KKT.factor` does."""
     units = at.sizes / np.sqrt(scale(at) / problem.n)
     return problem.kkt.factor(diagonal, at.softness, units, is_singular)
 
 
-def corrected(problem: Problem, at: Iterate) -> tuple[Iterate, float]:
+def corrected(problem: NLP, at: PrimalDual) -> tuple[PrimalDual, float]:
     """Factor it under as much δw and δc as the inertia needs, and give that δw."""
     diagonal, least, is_singular = sigma(problem, at), flat(problem, at), bool(at.is_singular)
     first = FIRST_DAMPING * scale(at) / problem.n
@@ -97,7 +97,7 @@ def corrected(problem: Problem, at: Iterate) -> tuple[Iterate, float]:
     return at._replace(is_damped=failures > 0), damping
 
 
-def step(problem: Problem, at: Iterate, h: np.ndarray) -> Step:
+def step(problem: NLP, at: PrimalDual, h: np.ndarray) -> NewtonStep:
     """Under the present factor, for rows that miss by `h`."""
     g = np.concatenate([at.g * (not at.is_restoring), 0 * at.c])
     g += at.mu * (at.drag - (SIGNS / at.gaps).sum(0))
@@ -107,12 +107,12 @@ def step(problem: Problem, at: Iterate, h: np.ndarray) -> Step:
     off_centre = (at.z * np.abs(dw) * np.minimum(np.abs(dw) / at.gaps, 1)).sum()
     if at.is_restoring:
         fall = abs(residual @ dw + (at.z / at.gaps).sum(0) @ dw**2)
-        return Step(dw, dy, residual @ dw, fall, fall + off_centre)
+        return NewtonStep(dw, dy, residual @ dw, fall, fall + off_centre)
     fall = abs(residual @ dw + dy @ problem.kkt.push(dw) + (at.z / at.gaps).sum(0) @ dw**2)
-    return Step(dw, dy, g @ dw, fall, fall + np.abs((at.y + dy) * h).sum() + off_centre)
+    return NewtonStep(dw, dy, g @ dw, fall, fall + np.abs((at.y + dy) * h).sum() + off_centre)
 
 
-def negative_curvature(problem: Problem, at: Iterate) -> tuple[np.ndarray, float] | None:
+def negative_curvature(problem: NLP, at: PrimalDual) -> tuple[np.ndarray, float] | None:
     """A direction along the rows that moves no unknown by more than its size, and its curvature."""
     weights, kkt = added(problem, at, 1.0), problem.kkt
     v = np.random.default_rng(0).normal(size=len(at.w)) * at.sizes

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxcg._constraints.verdict import shares
 from jaxcg._interior.kkt import KKT
-from jaxcg._interior.records import Given, Iterate
+from jaxcg._interior.records import BarrierInput, PrimalDual
 from jaxcg._sparse.matrices import Derivatives
-from jaxcg._sparse.requests import Asking, Search, Shape, request_at
+from jaxcg._sparse.requests import Coroutine, PatternOrigin, Shape, request_at
 
 # Times a step, it is the change of the gaps.
 SIGNS = np.array([[1.0], [-1.0]])
@@ -22,13 +22,13 @@ class OutOfEvaluations(Exception):
     """`maxfev` allows no more."""
 
 
-class Problem:
+class NLP:
     """`linearise` sets its `kkt`, the `terms` of each row, those `of_f`, and its `noise`.
 
     Those depend on the point alone, and a verdict rests on them. The sizes only steer.
     """
 
-    def __init__(self, shape: Shape, given: Given, search: Search) -> None:
+    def __init__(self, shape: Shape, given: BarrierInput, search: PatternOrigin) -> None:
         self.shape, self.n, self.rules, self.eps = shape, shape.n, given.stopping, given.eps
         self.dtype = np.dtype(np.float64 if self.eps < 1e-10 else np.float32)
         self.bounds, self.nfev = given.bounds, 0
@@ -40,7 +40,7 @@ class Problem:
         self.terms: Any = None
         self.of_f = self.rounding = self.noise = 0.0
 
-    def evaluated(self, at: Iterate, w: np.ndarray) -> Asking:
+    def evaluated(self, at: PrimalDual, w: np.ndarray) -> Coroutine:
         """The iterate at `w`, with its values and its gaps."""
         if self.nfev >= self.rules.maxfev:
             raise OutOfEvaluations
@@ -51,7 +51,7 @@ class Problem:
         is_finite = np.isfinite(f) and np.isfinite(g).all() and np.isfinite(c).all()
         return at._replace(w=w, f=f if is_finite else np.nan, g=g, c=c, gaps=self.gaps(w))
 
-    def moved(self, at: Iterate, step: np.ndarray) -> Asking:
+    def moved(self, at: PrimalDual, step: np.ndarray) -> Coroutine:
         """The same after a step. A slack follows its row, if that takes it away from its limits."""
         new = yield from self.evaluated(at, at.w + step)
         rows = np.concatenate([new.x, new.c])
@@ -64,7 +64,7 @@ class Problem:
         """The distances to the bounds."""
         return np.where(self.has_barrier, SIGNS * (w - self.bounds), np.inf)
 
-    def linearise(self, at: Iterate) -> Asking:
+    def linearise(self, at: PrimalDual) -> Coroutine:
         """Take the derivatives at this iterate."""
         covector, of_f = np.concatenate([np.zeros(self.shape.residuals), at.y]), 1 - at.is_restoring
         local = yield from self.derivatives.at(request_at(self.shape, at.x, covector, of_f))
@@ -77,7 +77,7 @@ class Problem:
         known = of_f * max(self.rules.ftol * abs(at.f), at.noise * self.of_f, at.zero)
         self.noise = max(self.rounding, known, np.finfo(float).tiny)
 
-    def gradient_terms(self, at: Iterate) -> np.ndarray:
+    def gradient_terms(self, at: PrimalDual) -> np.ndarray:
         """Those of the Lagrangian's gradient; for a slack, the multiplier that matches them."""
         kkt, g = self.kkt, np.abs(at.g) * (not at.is_restoring)
         # The multipliers of a restoration have the rounding of the rows.
@@ -86,7 +86,7 @@ class Problem:
         weights = np.where((terms > 0) & ~self.is_fixed[: self.n], 1 / terms, 0)
         return np.concatenate([terms, 1 / (kkt.magnitudes @ weights)])
 
-    def is_stationary(self, at: Iterate, share: float, least: float) -> bool:
+    def is_stationary(self, at: PrimalDual, share: float, least: float) -> bool:
         """Whether each entry of that gradient is this share of its terms, or is worth the `least`.
 
         Unlike the error of a step, no damping can hide it.
@@ -95,7 +95,7 @@ class Problem:
         is_small = g <= share * self.gradient_terms(at)[: self.n]
         return bool((is_small | (g * np.maximum(at.sizes[: self.n], np.abs(at.x)) <= least)).all())
 
-    def projected(self, at: Iterate) -> np.ndarray:
+    def projected(self, at: PrimalDual) -> np.ndarray:
         """That gradient, in the unknowns that no bound holds."""
         g = (self.kkt.pull(at.y) - (SIGNS * at.z).sum(0))[: self.n] + at.g * (not at.is_restoring)
         return g * ~((at.w == self.bounds)[:, : self.n] & (SIGNS * g > 0)).any(0)
@@ -104,11 +104,11 @@ class Problem:
         """Whether no row misses by more than this share of its terms."""
         return bool((np.abs(missed) <= share * self.terms).all())
 
-    def excess(self, at: Iterate) -> np.ndarray:
+    def excess(self, at: PrimalDual) -> np.ndarray:
         """By how much each row lies above its upper limit, or below its lower one if negative."""
         return at.c - np.clip(at.c, *self.bounds[:, self.n :])
 
-    def gnorm(self, at: Iterate) -> float:
+    def gnorm(self, at: PrimalDual) -> float:
         """The norm of that gradient."""
         order = self.rules.order or self.rules.traced_order
         return float(np.linalg.norm(self.projected(at), order))

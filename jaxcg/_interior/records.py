@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg._base.status import RUNNING
 from jaxcg._constraints.records import History
-from jaxcg._sparse.requests import Search
+from jaxcg._sparse.requests import PatternOrigin
 
 # The filter keeps its latest entries, so that a state has a fixed size.
 FILTER_LENGTH = 32
@@ -24,7 +24,7 @@ class Phase(enum.IntEnum):
     PLAIN_RESTORATION = 4  # and then in the user's units
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     """Each row is an equality `c(x) − s = 0`, whose slack `s` has its limits as bounds.
 
     An array with two rows has the lower bounds first. Where there is no barrier, a gap is infinite.
@@ -41,7 +41,7 @@ class Iterate(NamedTuple):
     c: Any
     y: Any  # the multipliers of the rows
     filter: Any  # pairs (θ, φ)
-    search: Search
+    search: PatternOrigin
     f: Any = 0.0
     scale: Any = 0.0  # by how much f changes as the unknowns move by their sizes
     mu: Any = 0.0
@@ -79,26 +79,26 @@ class Iterate(NamedTuple):
         return float(self.is_restoring)
 
 
-def blank(n: int, m: int) -> Iterate:
+def blank(n: int, m: int) -> PrimalDual:
     """Zeros, for so many unknowns and rows."""
     one, two, rows = np.zeros(n + m), np.zeros((2, n + m)), np.zeros(m)
     pairs = np.zeros((FILTER_LENGTH, 2))
-    return Iterate(
-        one, two, two, two, one, one, rows, one[:n], rows, rows, pairs, Search(one[:n], 0)
+    return PrimalDual(
+        one, two, two, two, one, one, rows, one[:n], rows, rows, pairs, PatternOrigin(one[:n], 0)
     )
 
 
-def as_words(iterate: Iterate) -> Iterate:
+def as_words(iterate: PrimalDual) -> PrimalDual:
     """The bits of its doubles, which a state holds whatever its precision."""
     return jax.tree.map(lambda v: np.array(v, float)[..., None].view(np.uint32), iterate)
 
 
-def from_words(words: Iterate) -> Iterate:
+def from_words(words: PrimalDual) -> PrimalDual:
     """The doubles again."""
     return jax.tree.map(lambda v: np.array(v, order="C").view(float)[..., 0][()], words)
 
 
-class Progress(NamedTuple):
+class PublicFields(NamedTuple):
     """What the host changes in a state."""
 
     x: Any
@@ -108,7 +108,7 @@ class Progress(NamedTuple):
     nfev: Any
     status: Any
     history: History | None
-    iterate: Iterate
+    iterate: PrimalDual
 
 
 class InteriorState(NamedTuple):
@@ -125,7 +125,7 @@ class InteriorState(NamedTuple):
     nfev: Any
     status: Any
     history: History | None
-    iterate: Iterate  # as words
+    iterate: PrimalDual  # as words
     doubles: Any = None
 
     @property
@@ -134,10 +134,10 @@ class InteriorState(NamedTuple):
         return self.status != RUNNING
 
 
-class Given(NamedTuple):
-    """The run at the start of a leg."""
+class BarrierInput(NamedTuple):
+    """The run at the start of a segment."""
 
-    progress: Progress
+    progress: PublicFields
     bounds: Any  # of the unknowns and of the rows
     stopping: Any
     pause: Any

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxcg._interior.problem import Problem
-from jaxcg._interior.records import Iterate
+from jaxcg._interior.problem import NLP
+from jaxcg._interior.records import PrimalDual
 from jaxcg._sparse.pattern import rows_of
 
 # Each sweep passes a size on to the unknowns that share a row with it.
@@ -28,7 +28,7 @@ _OUTGROWN = 30
 _FAR_TOO_SMALL = 1e3
 
 
-def rescaled(problem: Problem, at: Iterate, growth: float = 1.0) -> Iterate:
+def rescaled(problem: NLP, at: PrimalDual, growth: float = 1.0) -> PrimalDual:
     """The iterate with the sizes that its point shows, were that larger by this `growth`."""
     n, j, (lower, upper) = problem.n, problem.kkt.magnitudes, problem.bounds
     value, rows, widths = np.abs(at.x), rows_of(j), (upper - lower)[:n]
@@ -63,19 +63,19 @@ def rescaled(problem: Problem, at: Iterate, growth: float = 1.0) -> Iterate:
     return at._replace(scale=max(_slope(problem, at), _MOST_SHRINKING * at.scale))
 
 
-def is_outdated(problem: Problem, at: Iterate) -> bool:
+def is_outdated(problem: NLP, at: PrimalDual) -> bool:
     """Whether the unknowns, or the slope of `f`, have left the sizes behind."""
     growths = [np.abs(at.x / at.sizes[: problem.n]).max()]
     growths += [] if at.is_restoring else [_slope(problem, at) / at.scale]
     return any(v > _OUTGROWN or 0 < v < _MOST_SHRINKING for v in growths)
 
 
-def _slope(problem: Problem, at: Iterate) -> float:
+def _slope(problem: NLP, at: PrimalDual) -> float:
     """By how much `f` changes as the unknowns move by their sizes."""
     return np.abs(at.g) @ (at.sizes * ~problem.is_fixed)[: problem.n]
 
 
-def at_start(problem: Problem, at: Iterate) -> Iterate:
+def at_start(problem: NLP, at: PrimalDual) -> PrimalDual:
     """The same for a start, which may be tiny or 0, or a minimum of `f` alone."""
     blank = at._replace(sizes=0 * at.sizes, scale=0.0)
     at, n = rescaled(problem, blank), problem.n
@@ -98,6 +98,6 @@ def at_start(problem: Problem, at: Iterate) -> Iterate:
     )
 
 
-def _mean_in_leaf(problem: Problem, values: np.ndarray) -> np.ndarray:
+def _mean_in_leaf(problem: NLP, values: np.ndarray) -> np.ndarray:
     lengths = [count * size for count, size in problem.shape.nodes if count]
     return np.repeat(np.add.reduceat(values, np.cumsum([0, *lengths[:-1]])) / lengths, lengths)

@@ -6,9 +6,9 @@ from jaxcg._base.status import RUNNING, Status
 from jaxcg._interior import newton, scaling
 from jaxcg._interior.crossover import crossover
 from jaxcg._interior.line_search import empty_filter, theta
-from jaxcg._interior.problem import SIGNS, Problem
-from jaxcg._interior.records import Iterate, Phase
-from jaxcg._sparse.requests import Asking
+from jaxcg._interior.problem import NLP, SIGNS
+from jaxcg._interior.records import Phase, PrimalDual
+from jaxcg._sparse.requests import Coroutine
 
 # The paper's κ₁: a start keeps this share of its size from a bound. The first duality gap is the
 # second share of the scale.
@@ -24,7 +24,7 @@ _LARGEST_MULTIPLIER, _MOST_THETA = 1e3, 1e2
 _DWARFS = 1e6
 
 
-def started(problem: Problem, at: Iterate) -> Asking:
+def started(problem: NLP, at: PrimalDual) -> Coroutine:
     """The first iterate inside the bounds, unless the start leads straight to a solution."""
     is_warm, none = at.phase == Phase.WARM, np.zeros_like(at.bounds)
     at = at._replace(z=none, gaps=none + np.inf, is_singular=False, age=0)
@@ -51,7 +51,7 @@ def started(problem: Problem, at: Iterate) -> Asking:
     return centred(problem, new, is_warm), RUNNING
 
 
-def _by_active_set(problem: Problem, at: Iterate, is_warm: bool) -> Asking:
+def _by_active_set(problem: NLP, at: PrimalDual, is_warm: bool) -> Coroutine:
     """A `crossover` from a warm start, or from a point that looks like an answer."""
     n = problem.n
     is_active = problem.gaps(at.w) <= _AN_ANSWER * np.r_[np.abs(at.x), problem.terms]
@@ -67,14 +67,14 @@ def _by_active_set(problem: Problem, at: Iterate, is_warm: bool) -> Asking:
     return (yield from crossover(problem, at, is_active, 1))
 
 
-def centred(problem: Problem, at: Iterate, keeps_y: bool = False) -> Iterate:
+def centred(problem: NLP, at: PrimalDual, keeps_y: bool = False) -> PrimalDual:
     """With the multipliers that suit its μ, and with nothing left of earlier steps."""
     at = newton.dragged(problem, at)._replace(z=at.mu / at.gaps, filter=empty_filter(), setbacks=0)
     at = at._replace(damping=0.0, is_damped=False, is_singular=False)
     return at if keeps_y else at._replace(y=_multipliers(problem, at, False)[0])
 
 
-def _pushed(problem: Problem, at: Iterate, share: float) -> np.ndarray:
+def _pushed(problem: NLP, at: PrimalDual, share: float) -> np.ndarray:
     lower, upper = problem.bounds
     inset = share * np.minimum(
         np.maximum(at.sizes, np.abs(np.clip(at.w, lower, upper))), upper - lower
@@ -83,7 +83,7 @@ def _pushed(problem: Problem, at: Iterate, share: float) -> np.ndarray:
 
 
 def _multipliers(
-    problem: Problem, at: Iterate, is_held: np.ndarray | bool
+    problem: NLP, at: PrimalDual, is_held: np.ndarray | bool
 ) -> tuple[np.ndarray, float]:
     """Those that leave the least gradient, in the sizes; and the change of `f` that is left."""
     kkt, stiff = problem.kkt, at.scale / problem.n / at.sizes**2

@@ -29,41 +29,41 @@ class Pause(NamedTuple):
         return (iterations < self.iterations) & (evaluations < self.evaluations)
 
 
-class Doubt(enum.IntEnum):
-    """Which states may have been made with other data."""
+class Resume(enum.IntEnum):
+    """How a call takes its state. To verify one is to evaluate its point again, for new data."""
 
-    NONE = 0
-    FINISHED = 1
-    ALL = 2
-    UNSET = 3  # it is a placeholder, which holds only the start
+    AS_IS = 0
+    VERIFY_IF_DONE = 1
+    VERIFY = 2
+    COLD = 3  # it is a placeholder, which holds only the start
 
 
 class Refresh(NamedTuple):
-    """How far a state that was handed out is doubted, since the data may have changed."""
+    """What is still to be verified of a state that was handed out."""
 
     evaluates: Array  # whether the next pass evaluates its best point again
-    rechecks: Array
+    rechecks: Array  # whether a finished run then repeats its convergence check
 
 
-def refresh_for(doubt: Array | int, was_done: Array, state: Any) -> Refresh:
-    """That of a reopened state, under this `Doubt`."""
-    doubts_all = jnp.asarray(doubt == int(Doubt.ALL))
-    doubts_it = doubts_all | (was_done & (doubt == int(Doubt.FINISHED)))
-    return Refresh(doubts_it & (state.nfev > 0), doubts_all)
+def refresh_for(resume: Array | int, was_done: Array, state: Any) -> Refresh:
+    """What this way to `resume` asks of a state."""
+    always = jnp.asarray(resume == int(Resume.VERIFY))
+    is_due = always | (was_done & (resume == int(Resume.VERIFY_IF_DONE)))
+    return Refresh(is_due & (state.nfev > 0), always)
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """A state on its way to the end of its run, or to a pause."""
 
     state: Any
-    counts: tuple[Array, Array]  # of iterations and evaluations, at the start of the leg
+    counts: tuple[Array, Array]  # of iterations and evaluations, at the start of the segment
     pause: Pause | None
     refresh: Refresh | None
 
 
-def leg_from(state: Any, pause: Pause | None, refresh: Refresh | None) -> Leg:
+def segment_from(state: Any, pause: Pause | None, refresh: Refresh | None) -> Segment:
     """One that starts from this state."""
-    return Leg(state, (state.nit, state.nfev), pause, refresh)
+    return Segment(state, (state.nit, state.nfev), pause, refresh)
 
 
 @jax.tree_util.register_dataclass
@@ -73,30 +73,30 @@ class Run:
 
     plan: Plan
 
-    def goes_on(self, leg: Leg) -> Array:
+    def goes_on(self, segment: Segment) -> Array:
         """Whether another pass is due."""
-        now, (nit, nfev) = leg.state, leg.counts
+        now, (nit, nfev) = segment.state, segment.counts
         running = ~now.done & self.is_within_limits(now)
-        if leg.pause is not None:
-            running &= leg.pause.allows(now.nit - nit, now.nfev - nfev)
-        return running if leg.refresh is None else running | leg.refresh.evaluates
+        if segment.pause is not None:
+            running &= segment.pause.allows(now.nit - nit, now.nfev - nfev)
+        return running if segment.refresh is None else running | segment.refresh.evaluates
 
-    def trial(self, leg: Leg) -> tuple[Tree, Tree]:
+    def trial(self, segment: Segment) -> tuple[Tree, Tree]:
         """The point of the next pass, and where to evaluate for it."""
-        descent = self.descent(leg.state)
+        descent = self.descent(segment.state)
         x = loop.trial_point(self.plan, descent)
-        if leg.refresh is not None:
-            x = optax.tree.where(leg.refresh.evaluates, vectors.widen(descent.x), x)
+        if segment.refresh is not None:
+            x = optax.tree.where(segment.refresh.evaluates, vectors.widen(descent.x), x)
         return x, self.plan.space.interior(x, descent.progress.off_boundary)
 
-    def one_pass(self, leg: Leg, x: Tree, point: Point) -> Leg:
-        """The leg after the evaluation for its trial point `x`."""
-        if leg.refresh is None:
-            return leg._replace(state=self.advanced(leg.state, x, point))
-        in_doubt, rechecks = leg.refresh
-        now = loops.when(~in_doubt, lambda s: self.advanced(s, x, point), leg.state)
-        now = loops.when(in_doubt, lambda s: self.refreshed(s, point, rechecks), now)
-        return leg._replace(state=now, refresh=Refresh(jnp.zeros_like(in_doubt), rechecks))
+    def one_pass(self, segment: Segment, x: Tree, point: Point) -> Segment:
+        """The segment after the evaluation for its trial point `x`."""
+        if segment.refresh is None:
+            return segment._replace(state=self.advanced(segment.state, x, point))
+        is_verifying, rechecks = segment.refresh
+        now = loops.when(~is_verifying, lambda s: self.advanced(s, x, point), segment.state)
+        now = loops.when(is_verifying, lambda s: self.refreshed(s, point, rechecks), now)
+        return segment._replace(state=now, refresh=Refresh(jnp.zeros_like(is_verifying), rechecks))
 
     def evaluate(self, objective: Any, state: Any, x: Tree) -> Point:
         """What the descent minimises, at `x`."""

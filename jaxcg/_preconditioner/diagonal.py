@@ -36,7 +36,7 @@ class Diagonal(NamedTuple):
     overrides: Array  # whether they have been reset, and so replace the user's own preconditioner
 
 
-class Fit(NamedTuple):
+class FitQuality(NamedTuple):
     """How well the entries fit the sums."""
 
     gamma: Array  # the multiple of them that fits best
@@ -93,7 +93,7 @@ def sample_sometimes(diagonal: Diagonal, step: Callable[[], Secant]) -> tuple[Di
     return diagonal._replace(wait=diagonal.wait - 1), adopts
 
 
-def fit_of(diagonal: Diagonal) -> Fit:
+def fit_of(diagonal: Diagonal) -> FitQuality:
     """Compare the entries with the evidence."""
     ss, yy, both = dots(
         (diagonal.ss, entrywise(jnp.reciprocal, diagonal.entries)),
@@ -101,10 +101,10 @@ def fit_of(diagonal: Diagonal) -> Fit:
         (entrywise(jnp.sqrt, diagonal.ss), entrywise(jnp.sqrt, diagonal.yy)),
     )
     s, y = jnp.sqrt(ss), jnp.sqrt(yy)
-    return Fit(s / y, both / vectors.count(diagonal.yy, both.dtype), s * y / both)
+    return FitQuality(s / y, both / vectors.count(diagonal.yy, both.dtype), s * y / both)
 
 
-def fitted(diagonal: Diagonal, fit: Fit, prior: float) -> Tree:
+def fitted(diagonal: Diagonal, fit: FitQuality, prior: float) -> Tree:
     """`√(Σs² / Σy²)`, drawn towards the present entries by so many steps' worth of evidence."""
 
     def entry(old: Array, ss: Array, yy: Array, gamma: Array, weight: Array) -> Array:

@@ -37,7 +37,7 @@ _SETTLED = {4: 1e-9, 8: 1e-14}  # by the bytes of a float
 _CLEAR_OF_ROUNDING = 1000
 
 
-class Model(NamedTuple):
+class FitModel(NamedTuple):
     """The Gauss-Newton model at the best point."""
 
     root: Array  # W, for H = WᵀW
@@ -64,7 +64,7 @@ class GaussNewton(Modelled):
         n, zero = vectors.dimension(x), jnp.zeros((), vectors.scalar_dtype(x))
         root = jnp.broadcast_to(zero, (damping.rows_of_factor(n, self.columns), n))
         no = jnp.zeros((), bool)
-        model = Model(root, jnp.broadcast_to(zero, (n,)), zero, zero, no, zero, no)
+        model = FitModel(root, jnp.broadcast_to(zero, (n,)), zero, zero, no, zero, no)
         return super().blank(x, with_diagonal)._replace(memory=model)
 
     def see(self, learned: Learned, space: Space, arrival: Arrival) -> Learned:
@@ -103,7 +103,9 @@ class GaussNewton(Modelled):
         bend = jnp.where(is_undamped, 1.0, 1 - lam * (unit * length) ** 2 / ghg)
         image = xla.times_matrix(layout.flatten(point.x), jacobian)
         is_lost = (unresolved > 0) & _cancels(vectors.dot(image, image), rounding, eps)
-        model = Model(root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0), is_lost)
+        model = FitModel(
+            root, size, radius, bend, settled, jnp.where(is_trusted, probe, 0.0), is_lost
+        )
         return learned._replace(memory=model)
 
     def is_lost(self, learned: Learned) -> Array:
@@ -134,7 +136,7 @@ def _pooled(size: Array, squares: Array) -> Array:
     return jnp.exp(mean) * jnp.sqrt(scalings.guessed(size, jnp.sqrt(squares)))
 
 
-def _radius(old: Model, arrival: Arrival, relative_step: Array) -> Array:
+def _radius(old: FitModel, arrival: Arrival, relative_step: Array) -> Array:
     length = jnp.sqrt(vectors.dot(relative_step, relative_step))
     predicted = arrival.linear * (1 - arrival.step * old.bend / 2)
     gain = arrival.gain + arrival.noise_of_gain

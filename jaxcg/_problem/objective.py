@@ -16,7 +16,7 @@ from jaxcg._base import xla
 from jaxcg._base.bundle import Bundle, Bundler
 from jaxcg._base.flat import Flattener
 from jaxcg._base.vectors import Tree, widen
-from jaxcg._problem.rows import Row
+from jaxcg._problem.rows import MappedArgument
 from jaxcg._tracing import cache
 from jaxcg._tracing.cost import Cost, estimate
 from jaxcg._tracing.traced import Traced, record, shareable
@@ -64,7 +64,7 @@ class Objective:
         return getattr(self.traced.code.signature, "is_plain", False)
 
     def with_row(self, row: list[Any]) -> "Objective":
-        """The objective with these data in place of each `Row`."""
+        """The objective with these data in place of each `MappedArgument`."""
         return dataclasses.replace(self, traced=self.traced.with_row(row))
 
     def cost(self, x: Tree) -> Cost:
@@ -160,7 +160,7 @@ def trace(
     # Python's integers stay as they are, since they may be sizes. Floats and NumPy's arrays become
     # JAX's, unless the function needs their values, as it does those of a mask.
     data = {i: leaf for i, leaf in enumerate(arguments) if _is_host_data(leaf)}
-    rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, Row)}
+    rows = {i: leaf.zeros for i, leaf in enumerate(arguments) if isinstance(leaf, MappedArgument)}
     with explained(name or ("value_and_grad" if supplied else "f"), args):
         if data:
             with contextlib.suppress(*_TRACING_ERRORS, jax.errors.NonConcreteBooleanIndexError):

@@ -10,7 +10,7 @@ from jax import Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
+class MappedArgument:
     """Stands in `args` for one start's data. A trace keeps these as its last constants."""
 
     zeros: Any
@@ -22,14 +22,14 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 
 def split(args: Any, in_axes: Any, count: int) -> tuple[tuple[Any, ...], list[Array]]:
-    """The arguments with a `Row` for each mapped leaf, and those leaves with their rows first."""
+    """The arguments with a `MappedArgument` for each mapped leaf; and those, rows first."""
     if isinstance(in_axes, list) and as_tuple(args) is args:
         in_axes = tuple(in_axes)
     elif as_tuple(args) is not args and not (type(in_axes) is tuple and len(in_axes) == 1):
         in_axes = (in_axes,)
     args, rows = as_tuple(args), []
 
-    def on_leaf(name: str, leaf: Any, axis: Any) -> Row:
+    def on_leaf(name: str, leaf: Any, axis: Any) -> MappedArgument:
         leaf = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
         shape = np.shape(leaf)
         if not isinstance(axis, int | np.integer) or isinstance(axis, bool):
@@ -41,7 +41,7 @@ def split(args: Any, in_axes: Any, count: int) -> tuple[tuple[Any, ...], list[Ar
             )
         xp: Any = np if isinstance(leaf, np.ndarray) else jnp  # NumPy's keep their digits
         rows.append(xp.moveaxis(xp.asarray(leaf), int(axis), 0))
-        return Row(xp.zeros(rows[-1].shape[1:], rows[-1].dtype))
+        return MappedArgument(xp.zeros(rows[-1].shape[1:], rows[-1].dtype))
 
     def on_part(path: Any, axis: Any, part: Any) -> Any:
         if axis is None:

@@ -110,7 +110,7 @@ def _as_vector(residuals: Any) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Terms:
+class Likelihood:
     """The sum of what `f` returns: a term for each observation."""
 
     f: Callable[..., Any]

@@ -13,14 +13,14 @@ from jaxcg._base.checks import flag, is_plain_call
 from jaxcg._base.flat import Flattener
 from jaxcg._choose.tasks import Task, search_of
 from jaxcg._error_bars import covariance, derivatives, factored
-from jaxcg._error_bars.derivatives import Derivatives
-from jaxcg._error_bars.propagation import Factor
+from jaxcg._error_bars.derivatives import Curvature
+from jaxcg._error_bars.propagation import KeptFactor
 from jaxcg._problem.fit import misfit_at
 from jaxcg._problem.objective import Objective
 from jaxcg._result.result import Result
 from jaxcg._run import two_programs
-from jaxcg._sparse.products import Products
-from jaxcg._sparse.requests import Solution
+from jaxcg._sparse.products import MatrixProducts
+from jaxcg._sparse.requests import FlatSolution
 from jaxcg._sparse.solving import AtSolution
 from jaxcg._tracing import cache
 
@@ -47,8 +47,8 @@ def dense(
 
 
 def by_factor(
-    own: Products,
-    terms: Products | None,
+    own: MatrixProducts,
+    terms: MatrixProducts | None,
     task: Task,
     fit: Objective | None,
     kind: cache.Static,
@@ -62,7 +62,7 @@ def by_factor(
     kept: Any = collections.deque(maxlen=int(is_plain))
     found = factored.inverted(at._replace(products=own), terms, given, kind.value, kept)
     fields, factors = cache.call_compiled(_by_factor, kind, at, given[0], found, point, misfit)
-    factor = Factor(kept[0], np.asarray(factors)) if kept else None
+    factor = KeptFactor(kept[0], np.asarray(factors)) if kept else None
     return fields | {"residuals": misfit and misfit.output, "_factor": factor}
 
 
@@ -73,14 +73,14 @@ def _at_solution(task: Task, search: Any, result: Result, misfit: Any, kind: cac
 
 
 def _by_factor(
-    kind: cache.Static, at: AtSolution, flat: Solution, found: Any, result: Result, misfit: Any
+    kind: cache.Static, at: AtSolution, flat: FlatSolution, found: Any, result: Result, misfit: Any
 ) -> tuple[dict[str, Any], Any]:
     with jax.default_matmul_precision("highest"):
         errors, factors = factored.errors(at, flat, found, misfit, kind.value)
         return _named(errors, result), factors
 
 
-def _derivatives(fixed: tuple[Task, Any, Result], shift: Any) -> Derivatives:
+def _derivatives(fixed: tuple[Task, Any, Result], shift: Any) -> Curvature:
     task, terms, result = fixed
     return derivatives.at(task.solution(result)._replace(terms=terms), shift)
 
@@ -106,7 +106,7 @@ def _on_device(task: Task, terms: Any, kind: cache.Static, result: Result) -> di
     return fields | {"residuals": local.misfit and local.misfit.output}
 
 
-def _fields(local: Derivatives, shifted: Any, kind: str, result: Result) -> dict[str, Any]:
+def _fields(local: Curvature, shifted: Any, kind: str, result: Result) -> dict[str, Any]:
     success = local.matrix.__array_namespace__().asarray(result.success)
     return _named(covariance.errors(local, shifted, kind, success), result)
 

@@ -19,7 +19,7 @@ from jaxcg._choose.tasks import Task
 from jaxcg._descent import tolerances
 from jaxcg._descent.trials import usable
 from jaxcg._error_bars import crossing
-from jaxcg._error_bars.crossing import Crossing, Trial
+from jaxcg._error_bars.crossing import Crossing, ProfilePoint
 from jaxcg._error_bars.reasons import Reason
 from jaxcg._inputs.selection import selected
 from jaxcg._inputs.start import StaticParts
@@ -151,7 +151,7 @@ def _end(
         slope, is_infeasible = side * layout.flatten(g)[j], state.status == int(Status.INFEASIBLE)
         # Just beyond the edge of the constraints, the violation is too small to prove.
         is_infeasible |= (walk.search.at_high < 0) & (state.status == int(Status.PRECISION_LIMIT))
-        at = Trial(rise / wanted_rise, slope / wanted_rise, is_solved, is_infeasible)
+        at = ProfilePoint(rise / wanted_rise, slope / wanted_rise, is_solved, is_infeasible)
         reached = layout.flatten(state.x)
         secant = jnp.where(moved != 0, (reached - walk.x) / moved, walk.tangent)
         kept = optax.tree.where(is_solved & (at.rise < 4), (state, reached, secant), walk[1:4])

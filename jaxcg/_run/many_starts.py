@@ -14,7 +14,7 @@ from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
 from jaxcg._result.result import Result
 from jaxcg._run import monitoring, on_device
-from jaxcg._run.monitoring import Watch
+from jaxcg._run.monitoring import Monitor
 
 # Refilling costs about a pass, and a lane that finishes idles for the rest of the round.
 _PASSES_PER_ROUND = 4
@@ -39,7 +39,7 @@ class Members(NamedTuple):
         return task.with_row(row).with_fixed(is_fixed, x0), x0
 
 
-def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:
+def in_turn(task: Task, members: Members, count: Array, monitor: Monitor) -> Result:
     """The results of the first `count` members, and zeros for any others."""
 
     @jax.jit  # so that it is traced once
@@ -52,7 +52,7 @@ def in_turn(task: Task, members: Members, count: Array, watch: Watch) -> Result:
     def one_more(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         index, results = carry
         result = loops.enclosed(lambda: solve(index), members.member(task, index)[1])
-        if watch.progress:
+        if monitor.progress:
             _report(index, index + 1, count)
         return index + 1, jax.tree.map(
             lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, index, 0), results, result
@@ -70,7 +70,7 @@ class _Pool(NamedTuple):
     results: Result
 
 
-def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: int) -> Result:
+def in_lanes(task: Task, members: Members, count: Array, monitor: Monitor, lanes: int) -> Result:
     """The same, side by side. A lane that finishes takes the next start."""
     total = members.total()
     first = task.run_from(members.member(task, jnp.int32(0))[1])
@@ -83,11 +83,13 @@ def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: in
     @jax.vmap
     def advance(index: Array, before: State) -> State:
         own, x0 = members.member(task, index)
-        pause = monitoring.due_after(watch, _PASSES_PER_ROUND)
+        pause = monitoring.due_after(monitor, _PASSES_PER_ROUND)
         with loops.in_lanes():
             state = on_device.drive(own.run_from(x0), own.objective, before, pause)
         return (
-            state if watch.callback is None else monitoring.consult(watch.callback, before, state)
+            state
+            if monitor.callback is None
+            else monitoring.consult(monitor.callback, before, state)
         )
 
     def summarise(state: State) -> Result:
@@ -105,7 +107,7 @@ def in_lanes(task: Task, members: Members, count: Array, watch: Watch, lanes: in
         rank = jnp.cumsum(free.astype(jnp.int32), dtype=jnp.int32)
         owner = jnp.where(free, pool.issued + rank - 1, pool.owner)
         states = jax.vmap(optax.tree.where)(free & (owner < count), begin(owner), pool.states)
-        if watch.progress:
+        if monitor.progress:
             before = pool.issued - len(owner)
             _report(before, before + rank[-1], count)
         return _Pool(states, owner, pool.issued + rank[-1], results)

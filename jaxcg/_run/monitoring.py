@@ -46,7 +46,7 @@ class Iterate(NamedTuple):
     nfev: Array
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """Who is watching."""
 
     callback: Callable[[Iterate], Any] | None
@@ -66,72 +66,72 @@ class _Gauge(NamedTuple):
 
 def checked(
     callback: Callable[[Iterate], Any] | None, progress: bool, static: StaticParts
-) -> Watch | None:
+) -> Monitor | None:
     """The watchers of a call, or None if there are none."""
     check_callable("callback", callback, "(iterate) -> True to stop")
     progress = flag("progress", progress)
     if callback is None:
-        return Watch(None, True) if progress else None
-    return Watch(lambda it: callback(it._replace(x=static.around(it.x))), progress)
+        return Monitor(None, True) if progress else None
+    return Monitor(lambda it: callback(it._replace(x=static.around(it.x))), progress)
 
 
-def rounded(watch: Watch) -> Watch:
+def rounded(monitor: Monitor) -> Monitor:
     """That of a run in doubles. Its callback gets singles, under the user's own setting of x64."""
-    callback, x64 = watch.callback, has_x64()
+    callback, x64 = monitor.callback, has_x64()
     if callback is None:
-        return watch
+        return monitor
 
     def in_singles(iterate: Iterate) -> Any:
         singles = doubles.rounded(doubles.split(iterate))
         with jax.enable_x64(x64):
             return callback(as_jax(singles))
 
-    return watch._replace(callback=in_singles)
+    return monitor._replace(callback=in_singles)
 
 
-def due_after(watch: Watch, passes: Array | int) -> Pause:
+def due_after(monitor: Monitor, passes: Array | int) -> Pause:
     """A pause after some passes, or for a callback already at the next iterate."""
-    return Pause(NEVER if watch.callback is None else 1, passes)
+    return Pause(NEVER if monitor.callback is None else 1, passes)
 
 
-def from_host(watch: Watch, task: Task, state: State) -> Result:
+def from_host(monitor: Monitor, task: Task, state: State) -> Result:
     """Drive the compiled loop from Python, where Ctrl-C and a callback's exceptions work."""
-    passes, drawn = _first_passes(watch), 0
+    passes, drawn = _first_passes(monitor), 0
     bar.close()  # one that an exception has left open
     while True:
-        before, result = state, launch(task, state, due_after(watch, passes))
+        before, result = state, launch(task, state, due_after(monitor, passes))
         assert result.state is not None
         state = result.state
-        is_new = watch.callback is not None and int(state.nit) > int(before.nit)
-        if is_new and _wants_stop(watch.callback, _iterate(state)) and not state.done:
+        is_new = monitor.callback is not None and int(state.nit) > int(before.nit)
+        if is_new and _wants_stop(monitor.callback, _iterate(state)) and not state.done:
             state = state._replace(status=jnp.full_like(state.status, int(Status.STOPPED)))
-        if watch.progress:
+        if monitor.progress:
             gauge = call_compiled(_gauge, task.stopping, state)
             passes, drawn = map(int, _redraw(gauge, passes, drawn))
         if state.done:
             return dataclasses.replace(result, status=state.status, state=state)
 
 
-def in_loop(watch: Watch, task: Task, state: State) -> Result:
+def in_loop(monitor: Monitor, task: Task, state: State) -> Result:
     """The same under `jit` or `vmap`, where the loop has to call out to Python."""
 
     def run(task: Task, state: State) -> State:
         own, objective, state = task.begin(state)
 
-        def leg(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        def segment(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
-            state = on_device.drive(own, objective, before, due_after(watch, passes))
-            if watch.callback is not None:
-                state = consult(watch.callback, before, state)
-            if watch.progress:
+            state = on_device.drive(own, objective, before, due_after(monitor, passes))
+            if monitor.callback is not None:
+                state = consult(monitor.callback, before, state)
+            if monitor.progress:
                 gauge = _gauge(task.stopping, state)
                 passes, drawn = jax.pure_callback(
                     _redraw, (_INT, _INT), gauge, passes, drawn, vmap_method="broadcast_all"
                 )
             return state, passes, drawn
 
-        first = (state, jnp.int32(_first_passes(watch)), jnp.int32(0))
-        return shards.while_loop(lambda carry: ~carry[0].done, leg, first)[0]
+        first = (state, jnp.int32(_first_passes(monitor)), jnp.int32(0))
+        return shards.while_loop(lambda carry: ~carry[0].done, segment, first)[0]
 
     return call_compiled(_finish, task, exactly_once(run, task, state))
 
@@ -208,8 +208,8 @@ def _from_words(words: np.ndarray, model: jax.ShapeDtypeStruct) -> Array:
     return threads.typed_like(words, model)
 
 
-def _first_passes(watch: Watch) -> int:
-    return 1 if watch.progress else 2**30
+def _first_passes(monitor: Monitor) -> int:
+    return 1 if monitor.progress else 2**30
 
 
 def _iterate(state: State) -> Iterate:

@@ -14,11 +14,11 @@ from jax import Array
 
 from jaxcg._base import loops
 from jaxcg._base.packing import Packing, packing_of
-from jaxcg._loop.run import NEVER, Doubt, Leg, Pause, Refresh, Run, leg_from, refresh_for
+from jaxcg._loop.run import NEVER, Pause, Refresh, Resume, Run, Segment, refresh_for, segment_from
 from jaxcg._problem.objective import Point
 from jaxcg._tracing.cache import Static, shapes_of
 
-# The `doubt` of a leg that is under way.
+# The `resume` of a segment that is under way.
 _BEGUN = -1
 _MOST_PROGRAMS = 64
 
@@ -29,9 +29,9 @@ class Carry(NamedTuple):
     goes_on: Any
     nit: Any
     nfev: Any
-    doubt: Any
+    resume: Any
     run: Run
-    leg: Leg
+    segment: Segment
     x: Any  # the trial point
     inside: Any  # where to evaluate for it
     published: Any  # the status of the state, as a pause would leave it
@@ -39,19 +39,19 @@ class Carry(NamedTuple):
 
 
 class Driver:
-    """A leg of a run, from a state of NumPy's arrays.
+    """A segment of a run, from a state of NumPy's arrays.
 
     An evaluation is `(Point, rows)`, without the point's `x`. `like` is one, or has its types.
     """
 
-    def __init__(self, run: Run, state: Any, pause: Pause, doubt: Doubt, like: Any) -> None:
+    def __init__(self, run: Run, state: Any, pause: Pause, resume: Resume, like: Any) -> None:
         no: Any = np.False_
         count: Any = np.int32(0)
         x = state.x
-        leg = Leg(state, (count, count), jax.tree.map(np.int32, pause), Refresh(no, no))
+        segment = Segment(state, (count, count), jax.tree.map(np.int32, pause), Refresh(no, no))
         multipliers = None if like[1] is None else np.zeros(like[1][0].shape, x.dtype)
         run = jax.tree.map(functools.partial(_as_array, x.dtype), run)
-        first = Carry(no, count, count, np.int32(doubt), run, leg, x, x, count, multipliers)
+        first = Carry(no, count, count, np.int32(resume), run, segment, x, x, count, multipliers)
         self.packing = packing_of(first)
         self.program, self.arrays = _program(self.packing), self.packing.pack(first, np)
         self.absorb(jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), like))
@@ -71,7 +71,7 @@ class Driver:
     def outcome(self) -> tuple[Any, Any]:
         """The state and the multipliers, as NumPy's arrays."""
         carry = self.packing.unpack([*map(np.asarray, self.arrays)])
-        return carry.leg.state._replace(status=carry.published), carry.multipliers
+        return carry.segment.state._replace(status=carry.published), carry.multipliers
 
 
 def placeholder(run: Run, x: np.ndarray, like: Point, history: int) -> Any:
@@ -109,24 +109,29 @@ def _next(carry: Carry, evaluated: Any) -> Carry:
     run, (point, rows) = carry.run, evaluated
     point = point._replace(x=carry.inside)
 
-    def one_pass(leg: Leg) -> Leg:
-        return run.one_pass(leg, carry.x, run.from_parts(leg.state, point, rows))
+    def one_pass(segment: Segment) -> Segment:
+        return run.one_pass(segment, carry.x, run.from_parts(segment.state, point, rows))
 
-    leg = loops.when(carry.doubt == _BEGUN, one_pass, carry.leg)
-    leg = loops.when(carry.doubt != _BEGUN, functools.partial(_begun, run, carry.doubt, point), leg)
-    published, state = run.published(leg.state), leg.state
-    leg, begun = leg._replace(state=published._replace(status=state.status)), jnp.int32(_BEGUN)
-    counts = (run.goes_on(leg), state.nit, state.nfev)
+    segment = loops.when(carry.resume == _BEGUN, one_pass, carry.segment)
+    segment = loops.when(
+        carry.resume != _BEGUN, functools.partial(_begun, run, carry.resume, point), segment
+    )
+    published, state = run.published(segment.state), segment.state
+    segment, begun = (
+        segment._replace(state=published._replace(status=state.status)),
+        jnp.int32(_BEGUN),
+    )
+    counts = (run.goes_on(segment), state.nit, state.nfev)
     return Carry(
-        *counts, begun, run, leg, *run.trial(leg), published.status, run.multipliers(state)
+        *counts, begun, run, segment, *run.trial(segment), published.status, run.multipliers(state)
     )
 
 
-def _begun(run: Run, doubt: Array, like: Point, leg: Leg) -> Leg:
-    given = leg.state
+def _begun(run: Run, resume: Array, like: Point, segment: Segment) -> Segment:
+    given = segment.state
     history = 0 if given.history is None else len(given.history.fun)
-    state = loops.when(doubt != int(Doubt.UNSET), run.reopened, given)
+    state = loops.when(resume != int(Resume.COLD), run.reopened, given)
     state = loops.when(
-        doubt == int(Doubt.UNSET), lambda _: run.blank(given.x, like, history), state
+        resume == int(Resume.COLD), lambda _: run.blank(given.x, like, history), state
     )
-    return leg_from(state, leg.pause, refresh_for(doubt, given.done, state))
+    return segment_from(state, segment.pause, refresh_for(resume, given.done, state))

@@ -20,7 +20,7 @@ from jaxcg._choose.tasks import Task
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState
 from jaxcg._error_bars.reasons import Reason
 from jaxcg._loop import resuming
-from jaxcg._loop.run import Doubt
+from jaxcg._loop.run import Resume
 from jaxcg._report import rounding
 from jaxcg._result.result import Result
 from jaxcg._sparse.exchange import Job, exchange
@@ -35,21 +35,21 @@ _FACTORS = 2
 _COST = Job("jaxcg._sparse.matrices.cost_of_a_factor", None, jax.ShapeDtypeStruct((), np.float32))
 
 
-def finished(call: Call, run: Callable[[Call, Any, Doubt], Result]) -> tuple[Call, Result]:
+def finished(call: Call, run: Callable[[Call, Any, Resume], Result]) -> tuple[Call, Result]:
     """The call as it has ended, and its result. `run` takes a call from a start to its limits."""
     if not _is_free_to_turn(call):
-        return call, run(call, call.start, Doubt.ALL)
-    start, doubt, count, most = call.start, Doubt.ALL, _PATIENCE, call.task.stopping.maxfev
+        return call, run(call, call.start, Resume.VERIFY)
+    start, resume, count, most = call.start, Resume.VERIFY, _PATIENCE, call.task.stopping.maxfev
     while True:
         pauses = call.task.request.products is None and count < most
-        result = run(_until(call, count) if pauses else call, start, doubt)
-        start, doubt = result.state, Doubt.NONE
+        result = run(_until(call, count) if pauses else call, start, resume)
+        start, resume = result.state, Resume.AS_IS
         if int(result.status) == Status.NOT_SPARSE:
             call = _without_factor(call)
             start = _carried_over(call, start)
         elif _may_be_on_a_saddle(call, result):
             sparse, start = _turned(call, start, _LATER * _PATIENCE)
-            other = result if sparse is call else run(sparse, start, doubt)
+            other = result if sparse is call else run(sparse, start, resume)
             is_lower = (
                 doubles.rounded(other.fun) < doubles.rounded(result.fun)
                 and other.nit > result.nit + 1
@@ -78,8 +78,8 @@ def with_covariance(call: Call, result: Result, kind: str) -> Result:
 
 
 def _is_free_to_turn(call: Call) -> bool:
-    task, wish = call.task, call.task.request
-    is_open = call.is_default and wish.columns is None and wish.rows is None
+    task, request = call.task, call.task.request
+    is_open = call.is_default and request.columns is None and request.rows is None
     if not is_open or task.space.curved_leaves() or cache.is_staging():
         return False
     is_large = vectors.dimension(tasks.point_of(call.start)) >= FEWEST_FOR_SPARSE

@@ -20,7 +20,7 @@ from jaxcg._choose.tasks import Task
 from jaxcg._constraints.rows import Rows, Shapes
 from jaxcg._constraints.run import ConstrainedRun
 from jaxcg._descent.records import Plan
-from jaxcg._loop.run import NEVER, Doubt, Pause, Run
+from jaxcg._loop.run import NEVER, Pause, Resume, Run
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._result.result import Result
@@ -74,7 +74,7 @@ def most_evaluations(x: Any) -> int:
     return _MOST_EVALUATIONS if vectors.dimension(x) >= _FEWEST_FOR_ONE_PROGRAM else NEVER
 
 
-def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Result:
+def launch(task: Task, start: Any, like: Any, pause: Pause, resume: Resume) -> Result:
     """The result when the run is done, or pauses, or has had the `most_evaluations`."""
     x, (run, length) = tasks.point_of(start), _flat_run(task, like)
     inside = np.zeros(length, vectors.scalar_dtype(x))
@@ -84,9 +84,9 @@ def launch(task: Task, start: Any, like: Any, pause: Pause, doubt: Doubt) -> Res
     if tasks.is_state(start):
         state = _joined(state, start)
     else:
-        state, doubt = state._replace(x=_joined(inside, x)), Doubt.UNSET
+        state, resume = state._replace(x=_joined(inside, x)), Resume.COLD
     with jax.disable_jit(False):
-        driver = Driver(run, state, pause, doubt, evaluated)
+        driver = Driver(run, state, pause, resume, evaluated)
         driver.finish(evaluate, most_evaluations(x))
     state, multipliers = driver.outcome()
     return as_jax(task.result(_split(state, like), run.plan.preconditioner.name, multipliers))
@@ -137,8 +137,8 @@ class _Shape:
 
 def _pads(task: Task, n: int) -> bool:
     """One unknown has rules of its own."""
-    wish = task.request
-    is_default = wish.method is None and wish.learned in (None, "auto", "gauss-newton")
+    request = task.request
+    is_default = request.method is None and request.learned in (None, "auto", "gauss-newton")
     return is_default and type(task) is Task and 1 < n <= max(_LENGTHS)
 
 
@@ -148,9 +148,9 @@ def _length(task: Task, n: int) -> int:
 
 def _flat_run(task: Task, like: Any) -> tuple[Run, int]:
     """The run for the flat vector, and the length of that."""
-    x, n, wish = like.x, vectors.dimension(like.x), task.request
+    x, n, request = like.x, vectors.dimension(like.x), task.request
     dtype, rows = vectors.scalar_dtype(x), getattr(task, "rows", None)
-    method, model = wish.resolve(np.zeros(n, dtype), task.space, earlier=tasks.learned_in(like))
+    method, model = request.resolve(np.zeros(n, dtype), task.space, earlier=tasks.learned_in(like))
     pads, length = _pads(task, n) and model.name in ("full", "gauss-newton"), n
     if pads:
         length = _length(task, n)

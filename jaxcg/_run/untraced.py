@@ -11,7 +11,7 @@ from jaxcg._base.status import Status
 from jaxcg._constraints.host import HostRows
 from jaxcg._constraints.run import ConstrainedRun
 from jaxcg._descent.records import Plan
-from jaxcg._loop.run import Doubt, Pause, Run
+from jaxcg._loop.run import Pause, Resume, Run
 from jaxcg._problem.host import HostObjective
 from jaxcg._run import on_host
 from jaxcg._run.on_host import Driver
@@ -41,7 +41,7 @@ def run(
     with in_double():
         own = Run(plan) if rows is None else ConstrainedRun(plan, rows.rows)
         state = on_host.placeholder(own, x0, evaluated[0], 0)
-        driver = Driver(own, state, Pause(), Doubt.UNSET, evaluated)
+        driver = Driver(own, state, Pause(), Resume.COLD, evaluated)
     while True:
         with in_double():
             driver.absorb(evaluated)

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from jaxcg._sparse import colouring
 from jaxcg._sparse.operators import Operator
 from jaxcg._sparse.pattern import MOST_PRODUCTS, are_long, of_entries, rows_of
-from jaxcg._sparse.requests import Asking, NotSparse
+from jaxcg._sparse.requests import Coroutine, NotSparse
 
 
 class Direct:
@@ -21,7 +21,7 @@ class Direct:
         self.colours = colouring.greedy(pattern, np.unique(pattern.indices))
         self.reading = _Reading(self.colours, rows_of(pattern), pattern.indices)
 
-    def assembled(self, matrix: Operator) -> Asking:
+    def assembled(self, matrix: Operator) -> Coroutine:
         """The matrix, in CSR form."""
         return _filled(self.pattern, (yield from self.reading.values(matrix)))
 
@@ -56,7 +56,7 @@ class Symmetric:
         if by_substitution or are_long(np.diff(links.indptr)).any():
             self.sums = _sums(rows * (colours.max() + 1) + colours[columns], lower, self.sources)
 
-    def assembled(self, matrix: Operator) -> Asking:
+    def assembled(self, matrix: Operator) -> Coroutine:
         """The whole matrix, in CSR form."""
         values = yield from self.reading.values(matrix)
         if self.sums is not None:
@@ -76,7 +76,7 @@ class _Reading:
         self.order = np.argsort(colours[columns].astype(np.int16), kind="stable")
         self.at = colours[columns[self.order]], rows[self.order]
 
-    def values(self, matrix: Operator) -> Asking:
+    def values(self, matrix: Operator) -> Coroutine:
         """Those that are not finite count as 0."""
         values = np.empty(len(self.order))
         shown = yield from matrix.read(self.colours, np.ones(len(self.colours)), self.at)

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxcg._base import shards, words
 from jaxcg._base.checks import is_plain_call
-from jaxcg._sparse.requests import Asking
+from jaxcg._sparse.requests import Coroutine
 from jaxcg._tracing import cache, traced
 
 _INT = jax.ShapeDtypeStruct((), np.int32)
@@ -56,7 +56,7 @@ class Job(NamedTuple):
     settings: Any
     like: Any = None
 
-    def begun(self, arguments: Any) -> Asking:
+    def begun(self, arguments: Any) -> Coroutine:
         """With these arguments."""
         return pkgutil.resolve_name(self.name)(self.settings, arguments)
 
@@ -92,7 +92,7 @@ def _called(fixed: tuple[cache.Static, Any], inputs: Any) -> Any:
     return fixed[0].value(fixed[1], *inputs)
 
 
-def _resumed(asking: Asking, answer: Any) -> tuple[str, Any]:
+def _resumed(asking: Coroutine, answer: Any) -> tuple[str, Any]:
     try:
         with np.errstate(all="ignore"):
             return asking.send(answer)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcg._sparse.factor import Overflow
 from jaxcg._sparse.matrices import Derivatives, Matrices
-from jaxcg._sparse.requests import Asking, NotSparse, Shape, Solution, request_at
+from jaxcg._sparse.requests import Coroutine, FlatSolution, NotSparse, Shape, request_at
 
 # An active row stands as a penalty that is this power of 1/ε stiffer than the Hessian along it.
 # A stiffer one would lose that Hessian in rounding, and a softer one would need many refinements.
@@ -19,7 +19,7 @@ _MOST_STEPS = 200
 Inverse = Callable[[np.ndarray], np.ndarray]
 
 
-def solved(shape: Shape, given: tuple[Solution, np.ndarray]) -> Asking:
+def solved(shape: Shape, given: tuple[FlatSolution, np.ndarray]) -> Coroutine:
     """The solution for a right side, and whether it was found. The device has the exact matrix."""
     (at, b), own = given, Derivatives(shape, given[0].search)
     if not at.is_wanted:
@@ -38,7 +38,7 @@ def solved(shape: Shape, given: tuple[Solution, np.ndarray]) -> Asking:
     return outcome
 
 
-def _by_cg(inverse: Inverse, b: np.ndarray, eps: float) -> Asking:
+def _by_cg(inverse: Inverse, b: np.ndarray, eps: float) -> Coroutine:
     """Once only rounding is left in a null space, CG diverges. So its best iterate counts."""
     x, residual, direction = 0 * b, b, inverse(b)
     rz = first = b @ direction
@@ -57,7 +57,7 @@ def _by_cg(inverse: Inverse, b: np.ndarray, eps: float) -> Asking:
     return best[0], residual @ inverse(residual) <= eps**0.5 * first
 
 
-def _refined(inverse: Inverse, b: np.ndarray, eps: float) -> Asking:
+def _refined(inverse: Inverse, b: np.ndarray, eps: float) -> Coroutine:
     """By iterative refinement. The error is `Σ|residual × correction|`, which has no units."""
     x, error = 0 * b, np.inf
     for steps in range(_MOST_STEPS):
@@ -69,7 +69,7 @@ def _refined(inverse: Inverse, b: np.ndarray, eps: float) -> Asking:
     return x, error <= eps**0.5 * (np.abs(b) @ np.abs(x))
 
 
-def _of_kkt(local: Matrices, at: Solution) -> Inverse:
+def _of_kkt(local: Matrices, at: FlatSolution) -> Inverse:
     """`(x, y)` with `Hx + Jᵀy ≈ b` and `Jx ≈ c`, among the free unknowns and the active rows."""
     n, first = len(at.x), local.jacobian.shape[0] - len(at.is_active)
     rows, weights = local.jacobian[first:], at.is_active * _stiff(local, first, at.is_free)

@@ -9,7 +9,15 @@ import scipy.sparse
 
 from jaxcg._sparse import operators, structure
 from jaxcg._sparse.factor import System
-from jaxcg._sparse.requests import Asking, Kind, NotSparse, Request, Search, Shape, request_at
+from jaxcg._sparse.requests import (
+    Coroutine,
+    Kind,
+    NotSparse,
+    PatternOrigin,
+    ProductRequest,
+    Shape,
+    request_at,
+)
 from jaxcg._sparse.structure import Structure
 
 # Entries that are 0 at a point, as at rest, show after a move by this share of the unknowns' sizes.
@@ -50,8 +58,8 @@ class Derivatives:
     the very same. So errors, derivatives, warm starts and resumed runs begin with it.
     """
 
-    def __init__(self, shape: Shape, search: Search | None = None) -> None:
-        self.shape, self.search = shape, search or Search(None, 0)
+    def __init__(self, shape: Shape, search: PatternOrigin | None = None) -> None:
+        self.shape, self.search = shape, search or PatternOrigin(None, 0)
         self.structure: Structure | None = None
         self.local: Matrices | None = None
         self.system: System | None = None
@@ -73,14 +81,14 @@ class Derivatives:
         if self.system is not None:
             _left.append(self)
 
-    def system_at(self, x: np.ndarray, is_exact: bool = False) -> Asking:
+    def system_at(self, x: np.ndarray, is_exact: bool = False) -> Coroutine:
         """`H + JᵀJ` at `x`. It takes the place of the last one."""
         local = yield from self.at(request_at(self.shape, x), is_exact)
         assert self.structure is not None
         self.system = local.system(analysis=self.structure.analysis, room=self.system)
         return self.system
 
-    def at(self, at: Request, is_exact: bool = False) -> Asking:
+    def at(self, at: ProductRequest, is_exact: bool = False) -> Coroutine:
         """The `Matrices` for this request. Entries that are not finite count as 0."""
         shape, tests, own = self.shape, {}, self.structure
         if Kind.HESSIAN in shape.kinds:
@@ -104,14 +112,14 @@ class Derivatives:
             self.local = yield from _assembled(self.structure, at, tests, is_exact)
         if self.local is None or not (self.local.is_whole or self.search.tries > len(_NEARBY)):
             for tries in range(1, len(_NEARBY) + 2):
-                self.search = Search(at.x, tries)
+                self.search = PatternOrigin(at.x, tries)
                 self.structure = yield from _found(shape, self.search)
                 self.local = yield from _assembled(self.structure, at, tests, is_exact)
                 if self.local.is_whole:
                     break
         return self.local
 
-    def _taken_over(self, at: Request, signs: list[np.ndarray]) -> Asking:
+    def _taken_over(self, at: ProductRequest, signs: list[np.ndarray]) -> Coroutine:
         try:
             other = _left.pop()
         except IndexError:
@@ -122,7 +130,7 @@ class Derivatives:
         if is_same and _are_equal(self.search, other.search):
             self.structure = other.structure
         elif is_same:
-            self.search = self.search if self.search.tries else Search(at.x, 1)
+            self.search = self.search if self.search.tries else PatternOrigin(at.x, 1)
             self.structure = yield from _found(self.shape, self.search)
         self.system = other.system
         if is_same and self.structure is other.structure:
@@ -132,10 +140,12 @@ class Derivatives:
 _left: collections.deque[Derivatives] = collections.deque(maxlen=1)
 
 
-def cost_of_a_factor(shape: Shape, given: tuple[np.ndarray, float]) -> Asking:
+def cost_of_a_factor(shape: Shape, given: tuple[np.ndarray, float]) -> Coroutine:
     """In evaluations, at a point and for an evaluation of so many additions. Infinite if dense."""
     try:
-        return (yield from _found(shape, Search(given[0], 1))).cost_in_evaluations(given[1], False)
+        return (yield from _found(shape, PatternOrigin(given[0], 1))).cost_in_evaluations(
+            given[1], False
+        )
     except NotSparse:
         return np.inf
 
@@ -144,7 +154,7 @@ def _are_equal(a: Any, b: Any) -> bool:
     return len(a) == len(b) and all(map(np.array_equal, a, b))
 
 
-def _found(shape: Shape, search: Search) -> Asking:
+def _found(shape: Shape, search: PatternOrigin) -> Coroutine:
     x, rng, share = search.x, np.random.default_rng(0), _NEARBY[(search.tries - 1) % len(_NEARBY)]
     sizes = np.abs(x)
     sizes = np.where(sizes > 0, sizes, min(sizes.mean() or _NEARBY[0], 1))
@@ -157,7 +167,9 @@ def _found(shape: Shape, search: Search) -> Asking:
     return (yield from structure.found_at(shape, near))
 
 
-def _assembled(own: Structure, at: Request, tests: dict[Kind, Any], is_exact: bool) -> Asking:
+def _assembled(
+    own: Structure, at: ProductRequest, tests: dict[Kind, Any], is_exact: bool
+) -> Coroutine:
     shape, is_whole = own.shape, True
     hessian, jacobian = _empty(shape.n, shape.n), _empty(shape.m, shape.n)
     is_long, least = np.zeros(shape.m, bool), shape.least_damping

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcg._sparse.operators import Operator
-from jaxcg._sparse.requests import Asking, NotSparse
+from jaxcg._sparse.requests import Coroutine, NotSparse
 
 # A symmetric matrix is first judged by so many of its columns.
 _SAMPLES = 7
@@ -44,7 +44,7 @@ def are_long(lengths: np.ndarray, longest: int = _LONG) -> np.ndarray:
     return lengths > max(longest, _TIMES_MEDIAN * np.median(lengths))
 
 
-def sampled(matrix: Operator, size: int) -> Asking:
+def sampled(matrix: Operator, size: int) -> Coroutine:
     """For a few columns of a symmetric matrix, the diagonals that they meet.
 
     An entry stands for a block of this `size`. A matrix that is plainly dense is refused here.
@@ -68,7 +68,7 @@ def of_stencil(n: int, samples: list[np.ndarray]) -> Any:
     return scipy.sparse.dia_array((ones, offsets), (n, n)).tocsr()
 
 
-def of_symmetric(matrix: Operator, samples: list[np.ndarray]) -> Asking:
+def of_symmetric(matrix: Operator, samples: list[np.ndarray]) -> Coroutine:
     """By group testing. Long rows come from their columns, and from a search among them."""
     n, rng = matrix.shape[0], np.random.default_rng(0)
     found, left, longest = scipy.sparse.eye_array(n, dtype=bool), np.arange(n), _LONG
@@ -81,7 +81,7 @@ def of_symmetric(matrix: Operator, samples: list[np.ndarray]) -> Asking:
     return scipy.sparse.csr_array(found).sorted_indices()
 
 
-def of_rectangular(matrix: Operator) -> Asking:
+def of_rectangular(matrix: Operator) -> Coroutine:
     """That of the short rows, by group testing; and the long rows."""
     every, rng = tuple(map(np.arange, matrix.shape)), np.random.default_rng(0)
     rows, columns, long = yield from _short_rows(
@@ -92,7 +92,7 @@ def of_rectangular(matrix: Operator) -> Asking:
 
 def _short_rows(
     matrix: Operator, part: Any, groups: int, longest: int, rng: Any, tests: int
-) -> Asking:
+) -> Coroutine:
     """The entries among a `part`, `(rows, columns)`; and its long rows, apart.
 
     It begins with at most so many `groups` of neighbouring columns. Each level splits the blocks

@@ -18,7 +18,7 @@ from jaxcg._problem.fit import Fit, misfit_at
 from jaxcg._problem.objective import Objective, to_run
 from jaxcg._space.space import Space
 from jaxcg._sparse.exchange import Operation
-from jaxcg._sparse.requests import Images, Kind, Request, Shape, request_at
+from jaxcg._sparse.requests import Images, Kind, ProductRequest, Shape, request_at
 from jaxcg._tracing import modes
 from jaxcg._tracing.traced import Traced, codes_in, record
 
@@ -105,14 +105,14 @@ class _Traces(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Products:
-    """What the device needs to answer a `Request`."""
+class MatrixProducts:
+    """What the device needs to answer a `ProductRequest`."""
 
     functions: Any
     unknowns: Unknowns
     shape: Shape = dataclasses.field(metadata=_STATIC)
 
-    def with_row(self, row: list[Any]) -> "Products":
+    def with_row(self, row: list[Any]) -> "MatrixProducts":
         """As for an `Objective`."""
         return dataclasses.replace(self, functions=self.functions.with_row(row))
 
@@ -131,7 +131,7 @@ class Products:
         return jax.tree.map(on_leaf, tree)
 
 
-def _answer(kind: Kind, fixed: tuple[Products, Space], request: Request) -> Any:
+def _answer(kind: Kind, fixed: tuple[MatrixProducts, Space], request: ProductRequest) -> Any:
     own, like = fixed[0], fixed[0].unknowns.zeros()
     space, layout = fixed[1].cast_for(like), Flattener(vectors.widen(like))
     x = layout.flatten(space.interior(space.project(layout.restore(request.x)), jnp.ones((), bool)))
@@ -158,7 +158,7 @@ def traced(
     rows: Rows | None = None,
     mapped: int = 0,
     is_weighted: bool = True,
-) -> Products:
+) -> MatrixProducts:
     """For points like `x`. The last so many constants of the objective are `mapped` data.
 
     The residuals of a fit are weighted by its loss, unless told otherwise.
@@ -173,7 +173,7 @@ def traced(
         constants, axes = own.objective.traced.constants, shards.varying((x, own))
         row = constants[len(constants) - mapped :]
         own = _Traces({str(kind): _traced_pair(own, kind, row, axes) for kind in shape.kinds})
-    return Products(own, unknowns, shape)
+    return MatrixProducts(own, unknowns, shape)
 
 
 def _traced_pair(own: _Functions, kind: Kind, row: list[Any], axes: Any) -> tuple[Traced, Traced]:

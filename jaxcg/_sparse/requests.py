@@ -13,7 +13,7 @@ _ROUNDINGS = 16
 
 # It yields `(an operation's name, its input)`, and is sent the output. So its caller decides where
 # those are computed.
-Asking = Generator[tuple[str, Any], Any, Any]
+Coroutine = Generator[tuple[str, Any], Any, Any]
 
 
 class Kind(enum.StrEnum):
@@ -58,7 +58,7 @@ class Shape(NamedTuple):
         return max(rounding**2, _ROUNDINGS * float(np.finfo(float).eps))
 
 
-class Request(NamedTuple):
+class ProductRequest(NamedTuple):
     """For `count` products at `x`. Vector `k` has the `weights` where `groups` is `k`, else 0."""
 
     x: Any
@@ -71,17 +71,17 @@ class Request(NamedTuple):
 
 
 class Images(NamedTuple):
-    """The answer to a `Request`."""
+    """The answer to a `ProductRequest`."""
 
     products: Any  # as the first rows of a whole batch; then that of the extra vector
     value: Any  # of the function that has been differentiated
     x: Any  # where: the point of the request, once it is within the bounds
 
 
-def request_at(shape: Shape, x: Any, covector: Any = None, of_f: float = 1.0) -> Request:
+def request_at(shape: Shape, x: Any, covector: Any = None, of_f: float = 1.0) -> ProductRequest:
     """One for no products yet."""
     covector = np.zeros(shape.m) if covector is None else covector
-    return Request(
+    return ProductRequest(
         x,
         covector,
         of_f,
@@ -92,21 +92,21 @@ def request_at(shape: Shape, x: Any, covector: Any = None, of_f: float = 1.0) ->
     )
 
 
-class Search(NamedTuple):
+class PatternOrigin(NamedTuple):
     """Where a structure was found. That is enough to find it again."""
 
     x: Any
     tries: Any  # how many of the moves it took: 0 before any search, and one more if none served
 
 
-class Solution(NamedTuple):
+class FlatSolution(NamedTuple):
     """A minimum, for its errors or its derivatives."""
 
     x: Any
     is_free: Any
     multipliers: Any
     is_active: Any
-    search: Search
+    search: PatternOrigin
     is_wanted: Any
 
 

@@ -13,7 +13,7 @@ from jaxcg._derivatives import krylov
 from jaxcg._space.charts import free_entries
 from jaxcg._space.space import Space
 from jaxcg._sparse.exchange import Job, Operation, exchange
-from jaxcg._sparse.requests import Search, Solution
+from jaxcg._sparse.requests import FlatSolution, PatternOrigin
 from jaxcg._tracing.traced import Traced, record
 
 
@@ -24,15 +24,17 @@ class AtSolution(NamedTuple):
     space: Space
     x: Tree
     g: Tree
-    search: Search | None  # of the run's structure, if that is known
+    search: PatternOrigin | None  # of the run's structure, if that is known
     rows: tuple[Array, Array] | None = None  # the multipliers, and which rows are active
 
-    def for_host(self, is_wanted: Array) -> Solution:
+    def for_host(self, is_wanted: Array) -> FlatSolution:
         """In flat vectors."""
         x, free = Flattener(self.x).flatten(self.x), free_entries(self.space, self.x, self.g)
         is_free = jnp.ones(len(x), bool) if free is None else free
         rows = self.rows or (x[:0], is_free[:0])
-        return Solution(x, is_free, *rows, self.search or Search(x, jnp.int32(0)), is_wanted)
+        return FlatSolution(
+            x, is_free, *rows, self.search or PatternOrigin(x, jnp.int32(0)), is_wanted
+        )
 
 
 def solve(at: AtSolution, matrix: krylov.Operator, b: Tree, wanted: Array) -> tuple[Tree, Array]:

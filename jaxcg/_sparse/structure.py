@@ -12,7 +12,7 @@ from jaxcg._sparse.assembly import Direct, Symmetric
 from jaxcg._sparse.ldl import Analysis
 from jaxcg._sparse.operators import Operator
 from jaxcg._sparse.pattern import of_entries, rows_of
-from jaxcg._sparse.requests import Asking, Kind, NotSparse, Request, Shape
+from jaxcg._sparse.requests import Coroutine, Kind, NotSparse, ProductRequest, Shape
 
 # A pattern is whole if no row misses a random product by more than so many roundings of its terms.
 # Differences of gradients may miss by the second share.
@@ -59,7 +59,7 @@ class JacobianPattern:
     def __init__(self, short: Any, long: Any) -> None:
         self.short, self.long, self.is_long = Direct(short), long, np.diff(long.indptr) > 0
 
-    def assembled(self, shape: Shape, at: Request, matrix: Operator) -> Asking:
+    def assembled(self, shape: Shape, at: ProductRequest, matrix: Operator) -> Coroutine:
         """The matrix, in CSR form."""
         short = yield from self.short.assembled(matrix)
         if not self.long.nnz:
@@ -111,7 +111,7 @@ class Structure:
         return (new + 2 * _PER_CALL) / step
 
 
-def found_at(shape: Shape, at: Request) -> Asking:
+def found_at(shape: Shape, at: ProductRequest) -> Coroutine:
     """The `Structure` of the entries that are not 0 at this point.
 
     An earlier one only saves time: a search would find the same.
@@ -129,7 +129,7 @@ def found_at(shape: Shape, at: Request) -> Asking:
     return new
 
 
-def hessian_at(shape: Shape, at: Request, colours: Any = None) -> Asking:
+def hessian_at(shape: Shape, at: ProductRequest, colours: Any = None) -> Coroutine:
     """Its `Operator`, the steps if that is by differences, a random vector and its product."""
     v = random_step(at.x)
     matrix, image = yield from operators.with_image(shape, Kind.HESSIAN, at, v, colours)
@@ -163,7 +163,7 @@ def _random(n: int) -> np.ndarray:
     return rng.uniform(1, 2, n) * rng.choice([-1, 1], n)
 
 
-def _of_hessian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
+def _of_hessian(shape: Shape, at: ProductRequest, earlier: list[Any]) -> Coroutine:
     """An earlier pattern is tried first, then a stencil, and then group testing."""
     sizes = np.repeat([size for _, size in shape.nodes], [count for count, _ in shape.nodes])
     nodes = np.repeat(np.arange(len(sizes)), sizes)
@@ -171,7 +171,7 @@ def _of_hessian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
     if (matrix := operators.between_nodes(whole, nodes)) is not whole:
         image = yield from matrix.image(v := np.abs(_random(len(sizes))))
 
-    def confirmed(guess: HessianPattern, is_last: bool = False) -> Asking:
+    def confirmed(guess: HessianPattern, is_last: bool = False) -> Coroutine:
         own = yield from guess.of_nodes.assembled(matrix)
         if not (is_last or agrees(own, v, image, tolerance(shape, steps))):
             return None
@@ -189,7 +189,7 @@ def _of_hessian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
     return (yield from confirmed(HessianPattern(links, nodes), is_last=True))
 
 
-def _of_jacobian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
+def _of_jacobian(shape: Shape, at: ProductRequest, earlier: list[Any]) -> Coroutine:
     matrix: Operator = operators.of_derivative(shape, Kind.PUSH, at)
     for guess in earlier[:1]:
         own, v = (yield from guess.assembled(shape, at, matrix)), random_step(at.x)
@@ -203,7 +203,7 @@ def _of_jacobian(shape: Shape, at: Request, earlier: list[Any]) -> Asking:
     return JacobianPattern(short, of_entries(rows, np.concatenate(columns), matrix.shape))
 
 
-def _row(shape: Shape, at: Request, i: int) -> Asking:
+def _row(shape: Shape, at: ProductRequest, i: int) -> Coroutine:
     if Kind.PULL not in shape.kinds:
         raise NotSparse
     row = yield Kind.PULL, at._replace(covector=np.arange(shape.m) == i)

@@ -9,8 +9,8 @@ from jaxcg._base.status import RUNNING
 from jaxcg._constraints import schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty
 from jaxcg._constraints.records import Rounds
-from jaxcg._constraints.scales import Local, Steering
-from jaxcg._constraints.schedule import Kind, Measure
+from jaxcg._constraints.scales import Local, Scaling
+from jaxcg._constraints.schedule import Measure, Outcome
 
 
 def row(value):
@@ -20,7 +20,7 @@ def row(value):
 def last(c=1.0, mu=2.0, rho=10.0, status=Status.CONVERGED, fun=1.0, of_f=1, grown=False, size=1.0):
     """A point of a problem whose terms are of order 1, with the row `c <= 1`."""
     one, penalty = jnp.ones((), float), Penalty(row(-np.inf), row(1), row(mu), row(rho), of_f)
-    scales = Local(one, row(2), row(1e-3)), Steering(row(size), one, row(size), one)
+    scales = Local(one, row(2), row(1e-3)), Scaling(row(size), one, row(size), one)
     return verdict.Last(
         fun * one, row(c), row(mu), penalty, *scales, jnp.int32(status), jnp.bool(grown)
     )
@@ -69,19 +69,19 @@ def test_penalty_grows_only_for_a_slow_row():
 
 def test_stiff_penalty_comes_down_and_a_crawl_keeps_its_multipliers():
     new, kind = after(last(status=RUNNING), flags=["has_crawled"])
-    assert kind == Kind.STIFF and new.weights == 100 and new.multipliers == 1
+    assert kind == Outcome.STIFF and new.weights == 100 and new.multipliers == 1
     assert after(last(rho=1e15), 0, ["is_met"], rho=1e15)[0].weights < 1e11
 
 
 def test_rows_out_of_reach_are_restored_and_then_held_more_firmly():
     new, kind = after(last(c=2.0, status=RUNNING), flags=["is_slow", "is_stuck"], stuck=3)
-    assert kind == Kind.OUT_OF_REACH and new.is_restoring and new.multipliers == 0
+    assert kind == Outcome.OUT_OF_REACH and new.is_restoring and new.multipliers == 0
     new, kind = after(last(of_f=0, status=RUNNING), is_restoring=True)
-    assert kind == Kind.RESTORED and not new.is_restoring and new.retreats == 1
+    assert kind == Outcome.RESTORED and not new.is_restoring and new.retreats == 1
 
 
 def test_runaway_and_change_of_scale():
     new, kind = after(last(c=1e5, status=RUNNING), gap=1e5)
-    assert kind == Kind.RUNAWAY and new.weights >= 1e6
+    assert kind == Outcome.RUNAWAY and new.weights >= 1e6
     new, kind = after(last(c=1.1, status=RUNNING, grown=True))
-    assert kind == Kind.RESCALED and new.weights == 10 and new.multipliers == 0
+    assert kind == Outcome.RESCALED and new.weights == 10 and new.multipliers == 0
