@@ -14,7 +14,7 @@ from jaxcg._api.scale_by_cg import scale_by_cg
 from jaxcg._base import vectors
 from jaxcg._base.checks import in_range, is_traced
 from jaxcg._base.vectors import Tree
-from jaxcg._choose.table import PreconditionerArgument, Request, as_request
+from jaxcg._choose import table
 from jaxcg._constraints import given
 from jaxcg._descent import directions
 from jaxcg._descent.records import Plan
@@ -22,6 +22,7 @@ from jaxcg._descent.single_step import take_step
 from jaxcg._formats import leaves
 from jaxcg._inputs.spaces import as_space, check_start
 from jaxcg._inputs.start import as_parameters
+from jaxcg._parse.request import PreconditionerArgument, Request, as_request
 from jaxcg._preconditioner.pairs import Pairs, Ring
 from jaxcg._preconditioner.preconditioner import Learned, QuasiNewton
 from jaxcg._problem.objective import Objective, Point, trace
@@ -141,8 +142,8 @@ def cg(
         x, count = vectors.widen(params), jnp.zeros((), jnp.int32)
         space = as_space(bounds, manifold, params)
         check_start(space, manifold, params)
-        rule, scaling = request.resolve(
-            x, space, (lambda: _USUAL_COST) if request.learned == "auto" else None
+        rule, scaling = table.resolve(
+            request, x, space, (lambda: _USUAL_COST) if request.learned == "auto" else None
         )
         line, grad = directions.blank(rule, x), vectors.zeros_like(params)
         state = CGState(
@@ -239,7 +240,9 @@ def _update(
     given, structure = jax.tree.leaves(as_parameters(grad)), jax.tree.structure(g)
     grad = jax.tree.unflatten(structure, given) if len(given) == len(jax.tree.leaves(g)) else g
     inputs = (state._replace(grad=None), Point(params, value, vectors.cast_like(grad, g), None), g)
-    plan = Plan(*request.resolve(params, space, earlier=state.learned), space.cast_for(params))
+    plan = Plan(
+        *table.resolve(request, params, space, earlier=state.learned), space.cast_for(params)
+    )
     bundler = bundler_for(plan.method, plan.space, params)
     if bundler is None:
         return _step(plan, objective, *inputs)

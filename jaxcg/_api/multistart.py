@@ -12,19 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._base import bar, batches, doubles, shards, threads, vectors, xla
+from jaxcg._base import bar, batches, doubles, placing, shards, threads, vectors, xla
 from jaxcg._base.checks import flag, is_plain_call, is_traced, static_count
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
-from jaxcg._choose import calls, precision, tasks
-from jaxcg._choose.calls import Call, Options
+from jaxcg._choose.calls import Call, choose
 from jaxcg._choose.tasks import Task
 from jaxcg._inputs.start import as_unknowns
+from jaxcg._parse import dtypes
+from jaxcg._parse.arguments import Options, parse
 from jaxcg._problem import rows
-from jaxcg._report import rounding
+from jaxcg._report import errors, rounding
+from jaxcg._report.result import combined, differentiable, safe_to_round
 from jaxcg._report.rounding import Rounded
 from jaxcg._result.result import Result
-from jaxcg._run import many_starts, monitoring, two_programs
+from jaxcg._run import many_starts, monitoring
 from jaxcg._run.many_starts import Members
 from jaxcg._run.monitoring import Iterate, Monitor
 from jaxcg._tracing import cache
@@ -106,16 +108,16 @@ def multistart(
     )
     x0 = jax.tree.map(functools.partial(_one_like, whole=mesh is not None), starts)
     x0 = shards.vary(x0, shards.varying((starts, data)))
-    call = calls.prepare(f, x0, static, method, False, **options)
+    call = choose(parse(f, x0, static, method, False, **options))
     call = call._replace(typed=starts)
-    if call.dtype is not None and call.dtype == precision.SINGLE:
-        starts = precision.in_singles(starts)
+    if call.dtype is not None and call.dtype == dtypes.SINGLE:
+        starts = dtypes.in_singles(starts)
     is_fixed = jax.tree.map(lambda v: jnp.broadcast_to(v, (total, *v.shape)), call.is_fixed)
     own = [_as_jax(v, call.in_doubles) for v in data]
     task, members = call.task, Members(starts, own, is_fixed)
     members = shards.vary(members, shards.varying(call.start))
     if covariance := flag("covariance", covariance):
-        call.check_room()
+        errors.check_room(call)
 
     shared = jax.tree.leaves(task.objective.with_row([None] * len(data)))
     in_lanes = callback is not None or batches.suits_lanes(shared, jaxprs_in(task))
@@ -131,7 +133,7 @@ def multistart(
         monitored = functools.partial(monitoring.exactly_once, run)
         every = call.compute(monitored, task, members, is_shared=False)
 
-    every, at = call.safe_to_round(every), None
+    every, at = safe_to_round(call, every), None
     if call.in_doubles:
         at = call.compute(_at_rounded_points, task, every.x, members.rows, layout)
     if covariance:
@@ -153,9 +155,7 @@ def _is_on_host(task: Task, members: Members) -> bool:
 
 def _solved(task: Task, members: Members, layout: _Layout, progress: cache.Static) -> Result:
     if _is_on_host(task, members):
-        return two_programs.beside(
-            _from_host(task, members, layout, progress.value), members.starts
-        )
+        return placing.beside(_from_host(task, members, layout, progress.value), members.starts)
     return call_compiled(_on_devices, task, members, layout)
 
 
@@ -177,7 +177,7 @@ def _at_rounded_points(task: Task, x: Tree, data: list[Array], layout: _Layout) 
 
 def _with_covariance(call: Call, member: tuple[Result, Any]) -> Result:
     result, own = member
-    return call.for_member(*own).with_covariance(result, "estimated")
+    return errors.with_covariance(call.for_member(*own), result, "estimated")
 
 
 def _returned(
@@ -185,16 +185,16 @@ def _returned(
 ) -> MultistartResult:
     """The best has its own derivatives, so that the NaN of failed members stay out of them."""
 
-    def differentiable(ends: tuple[Result, Rounded | None], own: Any) -> Result:
-        return call.for_member(*own).differentiable(*ends)
+    def of_member(ends: tuple[Result, Rounded | None], own: Any) -> Result:
+        return differentiable(call.for_member(*own), *ends)
 
     own = (None if members.is_fixed is None else members.starts, members.rows)
-    best = differentiable(*call_compiled(_best, ends, own))
+    best = of_member(*call_compiled(_best, ends, own))
     if is_traced(*jax.tree.leaves((call.exact, own))):
-        every = jax.vmap(differentiable)(ends, own)
+        every = jax.vmap(of_member)(ends, own)
     else:
-        every = call.differentiable(*ends)
-    return MultistartResult(call.combined(best), call.combined(every))
+        every = differentiable(call, *ends)
+    return MultistartResult(combined(call, best), combined(call, every))
 
 
 def _usual_size(x0: Tree, data: list[Array], in_lanes: bool) -> int:
@@ -242,10 +242,10 @@ def _placement(starts: Tree, total: int) -> tuple[Any, tuple[str, ...]]:
 def _on_devices(
     task: Task, members: Members, layout: _Layout, monitor: Monitor = _UNMONITORED
 ) -> Result:
-    def drain(task: Task, members: Members) -> Result:
-        return _drain(task, layout, members, jnp.asarray(members.total(), jnp.int32), monitor)
+    def solve_all(task: Task, members: Members) -> Result:
+        return _solve_all(task, layout, members, jnp.asarray(members.total(), jnp.int32), monitor)
 
-    return _on_each_device(drain, task, members, layout)
+    return _on_each_device(solve_all, task, members, layout)
 
 
 def _on_each_device(function: Callable[..., Any], task: Task, rows: Any, layout: _Layout) -> Any:
@@ -259,10 +259,10 @@ def _on_each_device(function: Callable[..., Any], task: Task, rows: Any, layout:
         function = jax.shard_map(
             function, mesh=layout.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    return function(*tasks.without_derivatives((task, rows)))
+    return function(*vectors.without_derivatives((task, rows)))
 
 
-def _drain(
+def _solve_all(
     task: Task, layout: _Layout, members: Members, count: Array, monitor: Monitor = _UNMONITORED
 ) -> Result:
     if layout.in_lanes:
@@ -286,9 +286,9 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
         chunk = jax.tree.map(threads.typed_like, threads.chunk(on_host, first, size), members)
         return task, layout, chunk, np.int32(count)
 
-    sample, is_double = arguments(0, 0), precision.has_x64()
+    sample, is_double = arguments(0, 0), doubles.has_x64()
     workers = min(threads.cores(), total) if batches.is_thread_safe(jaxprs_in(task)) else 1
-    program = cache.executable(_drain, *sample)
+    program = cache.executable(_solve_all, *sample)
 
     def solve(first: int, count: int) -> Result:
         with jax.enable_x64(is_double):  # it may be set for the caller's thread alone
@@ -298,7 +298,7 @@ def _from_host(task: Task, members: Members, layout: _Layout, progress: bool) ->
         if progress:
             many_starts.show(done, total)
 
-    like, sizes = cache.shapes_of(_drain, *sample), (size if layout.in_lanes else 1, size)
+    like, sizes = cache.shapes_of(_solve_all, *sample), (size if layout.in_lanes else 1, size)
     try:
         return threads.map_rows(solve, like, total, sizes, workers, report)
     finally:

@@ -15,12 +15,13 @@ import numpy as np
 
 from jaxcg._base.checks import in_range, static_count
 from jaxcg._base.status import Status, message
-from jaxcg._choose.table import PreconditionerArgument, as_request
+from jaxcg._choose import table
 from jaxcg._constraints import given
 from jaxcg._constraints.host import HostRows
 from jaxcg._descent.records import Plan, State
 from jaxcg._descent.stopping import Stopping, stopping
 from jaxcg._inputs.bounds import as_box
+from jaxcg._parse.request import PreconditionerArgument, as_request
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner
 from jaxcg._problem.host import HostObjective
 from jaxcg._run import untraced
@@ -176,8 +177,8 @@ class _Minimiser:
             request = as_request(self.method, None, self.preconditioner).traced(x0)
             pairs = None if maxcor is None else static_count("maxcor", maxcor, 1)
             request, space = dataclasses.replace(request, pairs=pairs), box or Space()
-            request = request if rows is None else request.for_rows(rows.rows, x0)
-            method, scaling = request.resolve(x0, space, lambda: _HOST_COST)
+            request = request if rows is None else table.for_rows(request, rows.rows, x0)
+            method, scaling = table.resolve(request, x0, space, lambda: _HOST_COST)
             return Plan(_with_search(method, *search), scaling, space, rules)
 
 

@@ -1,7 +1,5 @@
 """`solve` and `least_squares`, and the `init` and `step` beneath them."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -11,24 +9,22 @@ from jax import Array
 
 from jaxcg._base import doubles
 from jaxcg._base.checks import Number, flag, is_traced
-from jaxcg._base.names import Order, typed_order
-from jaxcg._base.status import Status
-from jaxcg._choose import calls, precision, tasks
-from jaxcg._choose.calls import Call, Options
-from jaxcg._choose.table import PreconditionerArgument
-from jaxcg._choose.tasks import Task
+from jaxcg._choose.calls import choose
 from jaxcg._descent.records import State
 from jaxcg._inputs import fits
 from jaxcg._inputs.start import as_unknowns
 from jaxcg._loop.run import Pause, Resume
+from jaxcg._parse import states
+from jaxcg._parse.arguments import Options, parse
+from jaxcg._parse.request import PreconditionerArgument
+from jaxcg._parse.uncertainty import as_uncertainty
 from jaxcg._problem.squares import Likelihood, Squares, squares
-from jaxcg._report import errors, rounding
-from jaxcg._report import profile as profiles
+from jaxcg._report import errors
+from jaxcg._report.result import report
 from jaxcg._result.result import Result
-from jaxcg._run import monitoring, switch
-from jaxcg._run.launch import launch
-from jaxcg._run.monitoring import Iterate, Monitor
-from jaxcg._tracing.cache import Static
+from jaxcg._run import monitoring
+from jaxcg._run.monitoring import Iterate
+from jaxcg._run.run import run, run_until
 from jaxcg._wolfe.conditions import LineSearch
 from jaxcg.methods._record import Method
 
@@ -118,9 +114,9 @@ def solve(
         if value_and_grad is not None:
             raise TypeError('covariance="sandwich" needs the terms of f. Leave out value_and_grad.')
         f = Likelihood(f, flag("has_aux", has_aux))
-    call = calls.prepare(
+    arguments = parse(
         f,
-        *calls.unknowns_of(x0),
+        *states.unknowns_of(x0),
         method,
         args=args,
         has_aux=has_aux,
@@ -140,22 +136,12 @@ def solve(
         history=history,
         dtype=dtype,
     )
-    wanted = profiles.checked(profile, level, call.task, tasks.point_of(call.start), call.static)
-    if kind := errors.kind_of(covariance or wanted is not None, call.fit is not None):
-        call.check_room()
-    monitor = monitoring.checked(callback, progress, call.static)
-    call, result = switch.finished(call, functools.partial(_watched, monitor))
-    if result.metric == "sparse" and not is_traced(result.status):
-        _check_factor(result)
-    if kind is not None:
-        result = switch.with_covariance(call, result, kind)
+    wanted = as_uncertainty(covariance, profile, level, arguments, x0)
+    monitor = monitoring.checked(callback, progress, arguments.static)
+    call = choose(arguments)
     if wanted is not None:
-        fields = call.compute(profiles.intervals, call.task, wanted, Static(kind), result)
-        result = dataclasses.replace(result, **fields)
-    result = call.returned(result)
-    if kind is None:
-        return result
-    return dataclasses.replace(result, _order=Order(typed_order(tasks.point_of(x0))))
+        errors.check_room(call)
+    return report(*run(call, monitor), wanted)
 
 
 def least_squares(
@@ -208,7 +194,7 @@ def least_squares(
     f = squares(residuals, loss, f_scale, flag("has_aux", options.get("has_aux", False)))
     options["args"] = fits.as_args(options.get("args", ()), residuals)
     if type(options.get("bounds")) is tuple:
-        x = tasks.point_of(calls.unknowns_of(x0)[0])
+        x = states.point_of(states.unknowns_of(x0)[0])
         options["bounds"] = fits.as_bounds(options["bounds"], x)
     after = {"covariance": covariance, "profile": profile, "level": level}
     return solve(f, x0, method, callback=callback, progress=progress, **after, **options)
@@ -218,8 +204,8 @@ def init(
     f: Callable[..., Any], x0: Any, method: Method | str = "auto", **options: Unpack[Options]
 ) -> State:
     """The state at `x0`, after one evaluation. `callback` and `progress` do not apply here."""
-    call = calls.prepare(f, *as_unknowns(x0), method, **options)
-    return _state_of(call.returned(_launched(call, call.start, Pause(evaluations=1), Resume.AS_IS)))
+    call = choose(parse(f, *as_unknowns(x0), method, **options))
+    return _state_of(report(call, run_until(call, call.start, Pause(evaluations=1), Resume.AS_IS)))
 
 
 def step(
@@ -239,51 +225,17 @@ def step(
         >>> print(f"{state.x[0]:.3f}")
         3.000
     """
-    if not tasks.is_state(state):
+    if not states.is_state(state):
         raise TypeError(
             "state must come from jaxcg.init, jaxcg.step or result.state; "
             f"got a {type(state).__name__}."
         )
-    is_single = not rounding.has_bits(state) and not precision.has_x64()
+    is_single = not states.has_bits(state) and not doubles.has_x64()
     if is_single and is_traced(*jax.tree.leaves(state)) and options.get("dtype") is None:
         options["dtype"] = jnp.float32  # a carry keeps its type, and so has no room for doubles
-    call = calls.prepare(f, *calls.unknowns_of(state), method, **options)
-    result = _launched(call, call.start, Pause(iterations=1), Resume.VERIFY_IF_DONE)
-    return _state_of(call.returned(result))
-
-
-def _launched(call: Call, start: Any, pause: Pause | None, resume: Resume) -> Result:
-    return call.compute(
-        _launch, call.task, start, Static((pause, resume, _is_rounded(call, start)))
-    )
-
-
-def _launch(task: Task, start: Any, segment: Static) -> Result:
-    pause, resume, is_rounded = segment.value
-    return launch(task, rounding.restored(start) if is_rounded else start, pause, resume)
-
-
-def _is_rounded(call: Call, start: Any) -> bool:
-    """A state that the run itself has just made still has its doubles."""
-    return call.in_doubles and start is call.start
-
-
-def _watched(monitor: Monitor | None, call: Call, start: Any, resume: Resume) -> Result:
-    if monitor is None:
-        return _launched(call, start, None, resume)
-    state = _state_of(_launched(call, start, Pause(evaluations=0), resume))
-
-    def drive(task: Task, state: State) -> Result:
-        own = monitoring.in_loop if is_traced(state.status) else monitoring.from_host
-        return own(shown, task, state)
-
-    shown = monitoring.rounded(monitor) if call.in_doubles else monitor
-    return call.compute(drive, call.task, state, is_shared=False)
-
-
-def _check_factor(result: Result) -> None:
-    if result.status == int(Status.NOT_SPARSE):
-        raise ValueError(doubles.rounded(result).message)
+    call = choose(parse(f, *states.unknowns_of(state), method, **options))
+    result = run_until(call, call.start, Pause(iterations=1), Resume.VERIFY_IF_DONE)
+    return _state_of(report(call, result))
 
 
 def _state_of(result: Result) -> State:

@@ -112,3 +112,8 @@ def _bits_of(v: Any) -> Any:
 
 def _is_double(node: Any) -> bool:
     return isinstance(node, Double)
+
+
+def has_x64() -> bool:
+    """The present setting."""
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]

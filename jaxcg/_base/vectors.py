@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._base import bundle, xla
+from jaxcg._base.checks import is_traced
 
 Tree = Any
 
@@ -200,3 +201,12 @@ def _across_leaves(
 ) -> Array:
     cast = [value.astype(dtype) for value in values]
     return cast[0] if len(cast) == 1 else reduce(jnp.stack(cast))
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`lax.stop_gradient` for a tree that may also hold references."""
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if _may_vary(v) else v, tree)
+
+
+def _may_vary(leaf: Any) -> bool:
+    return is_traced(leaf) and not isinstance(leaf, jax.Ref)

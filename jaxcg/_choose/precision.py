@@ -10,47 +10,24 @@ import numpy as np
 
 from jaxcg._base import doubles, vectors, xla
 from jaxcg._base.checks import is_plain_call, is_traced
+from jaxcg._base.doubles import has_x64
 from jaxcg._base.vectors import Tree
 from jaxcg._choose.tasks import Task
+from jaxcg._parse.dtypes import SINGLE, real_dtypes
 from jaxcg._space.box import Box
 from jaxcg._tracing import cache, scope, traced, widening
 
 T = TypeVar("T")
 
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # Up to so many unknowns, the vectors of a run are too short for doubles to cost much.
 _MOST_UNKNOWNS = 1000
 # Most GPUs are slow in doubles. Up to this many additions, an evaluation waits for its launch.
 _CHEAP_ON_A_GPU = 1e6
 
 
-def has_x64() -> bool:
-    """The present setting."""
-    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-
-def checked(dtype: Any, x: Tree) -> np.dtype | None:
-    """The real dtype that `dtype=` asks for."""
-    if dtype is None:
-        return None
-    try:
-        wanted = jnp.finfo(dtype).dtype
-    except (TypeError, ValueError):
-        wanted = None
-    if wanted is None or wanted not in (SINGLE, DOUBLE):
-        raise ValueError(f"dtype must be jnp.float32, jnp.float64 or None; got {dtype!r}.")
-    own = _real_dtypes(x)
-    if wanted == DOUBLE and own not in ({SINGLE}, {DOUBLE}):
-        raise ValueError(
-            "dtype=jnp.float64 needs a start that is all float32 or all float64, but x0 has "
-            f"{', '.join(sorted(map(str, own)))}. Convert it with astype, or leave out dtype."
-        )
-    return wanted
-
-
 def is_widened(dtype: np.dtype | None, task: Task, x: Tree, is_sparse: bool) -> bool:
     """Whether a run from a start like `x` widens its functions and computes in doubles."""
-    if _real_dtypes(x) != {SINGLE} or (dtype is not None and dtype == SINGLE):
+    if real_dtypes(x) != {SINGLE} or (dtype is not None and dtype == SINGLE):
         return False
     is_possible = widening.is_possible(traced.jaxprs_in(task))
     if dtype is not None:
@@ -64,20 +41,11 @@ def is_widened(dtype: np.dtype | None, task: Task, x: Tree, is_sparse: bool) -> 
     if has_x64() or task.stopping.gtol is not None or not (is_small and is_possible):
         return False
     # Doubles gain nothing where the unknowns get rounded anyway, and take those steps for kinks.
-    functions = traced.functions_in((task.objective, getattr(task, "rows", None)))
+    functions = traced.functions_in((task.objective, task.rows))
     if any(function.rounds_its_inputs() for function in functions):
         return False
     backend = jax.default_backend()
     return backend == "cpu" or (backend == "gpu" and task.objective.cost(x).work <= _CHEAP_ON_A_GPU)
-
-
-def _real_dtypes(x: Tree) -> set[np.dtype]:
-    return {jnp.finfo(v.dtype).dtype for v in jax.tree.leaves(x)}
-
-
-def in_singles(x: Tree) -> Tree:
-    """The unknowns, with none wider than float32."""
-    return jax.tree.map(lambda v: scope.cast(v, doubles.NARROWER.get(v.dtype, v.dtype)), x)
 
 
 def widened(task: Task) -> Task:

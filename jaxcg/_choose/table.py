@@ -13,24 +13,18 @@ from jaxcg._base.vectors import Tree
 from jaxcg._constraints.rows import Rows
 from jaxcg._constraints.structured import Structured
 from jaxcg._factored.records import Sparse
+from jaxcg._parse.request import Request
 from jaxcg._preconditioner.full import Full
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._preconditioner.memory import Memory
 from jaxcg._preconditioner.pairs import Pairs
 from jaxcg._preconditioner.preconditioner import Learned, Preconditioner, QuasiNewton
-from jaxcg._problem.objective import trace_preconditioner
 from jaxcg._space.product import InMetric, Product
 from jaxcg._space.space import Space
-from jaxcg._sparse.products import MatrixProducts
 from jaxcg._tracing.cost import Cost
 from jaxcg._wolfe import conditions
-from jaxcg._wolfe.conditions import LineSearch
-from jaxcg.methods import _names, dk, lcg
+from jaxcg.methods import dk, lcg
 from jaxcg.methods._record import Method
-
-PreconditionerArgument = Callable[[Tree, Tree], Tree] | str | None
-
-_NAMES = ("auto", "diagonal", "pairs", "gauss-newton", "sparse")
 
 # Up to this size a whole matrix takes no more room than two dozen pairs.
 _ALWAYS_FULL = 64
@@ -51,70 +45,56 @@ _LOOSE, _TIGHT = 0.9, 0.1
 _UNDER_A_FACTOR = 0.5
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user asked for."""
+def resolve(
+    request: Request,
+    x: Tree,
+    space: Space,
+    cost: Callable[[], Cost] | None = None,
+    earlier: Learned | None = None,
+) -> tuple[Method, Preconditioner]:
+    """The method and the preconditioner for unknowns like `x`.
 
-    method: Method | None  # None for "auto"
-    line_search: LineSearch | None
-    given: Callable[[Tree, Tree], Tree] | None
-    learned: str | None = dataclasses.field(metadata={"static": True})  # one of the names
-    pairs: int | None = dataclasses.field(default=None, metadata={"static": True})  # in any memory
-    # How many constraints there are, if their Jacobian is known.
-    rows: int | None = dataclasses.field(default=None, metadata={"static": True})
-    # Of the matrix that the objective gives for its Jacobian, if it does.
-    columns: int | None = dataclasses.field(default=None, metadata={"static": True})
+    A run that has learned something `earlier` keeps its choice.
+    """
+    case = _Case(request, x, space, cost and functools.cache(cost), earlier)
+    method, preconditioner = _first_match(_CHOICES, case)
+    search = request.line_search or method.line_search
+    if isinstance(preconditioner, Sparse):  # the host needs an evaluated gradient
+        search = dataclasses.replace(search, interpolate=False)
+    return dataclasses.replace(method, line_search=search), preconditioner
 
-    products: MatrixProducts | None = None  # for a sparse factor
 
-    def for_rows(self, rows: Rows, x: Tree) -> "Request":
-        """The request of a run with these constraints, which needs a strong preconditioner."""
-        if rows.pushed is None and self.with_jacobian(x) is not False:
-            return dataclasses.replace(self, rows=len(rows.lower))
-        has_room = xla.is_at_most(vectors.dimension(x), _MOST_UNKNOWNS_WITH_MEMORY)
-        return dataclasses.replace(self, learned="auto") if has_room and self._is_open(x) else self
+def for_rows(request: Request, rows: Rows, x: Tree) -> Request:
+    """The request of a run with these constraints, which needs a strong preconditioner."""
+    if rows.pushed is None and with_jacobian(request, x) is not False:
+        return dataclasses.replace(request, rows=len(rows.lower))
+    has_room = xla.is_at_most(vectors.dimension(x), _MOST_UNKNOWNS_WITH_MEMORY)
+    return (
+        dataclasses.replace(request, learned="auto")
+        if has_room and _is_open(request, x)
+        else request
+    )
 
-    def with_jacobian(self, x: Tree, earlier: Learned | None = None) -> bool | None:
-        """Whether to form one, of residuals or of rows; None if that goes by its cost.
 
-        A run that has `earlier` learned something keeps its choice.
-        """
-        if not self._is_open(x):
-            return False
-        if earlier is not None:
-            return hasattr(earlier.memory, "root")
-        return True if self.learned == "gauss-newton" else None
+def with_jacobian(request: Request, x: Tree, earlier: Learned | None = None) -> bool | None:
+    """Whether to form one, of residuals or of rows; None if that goes by its cost.
 
-    def _is_open(self, x: Tree) -> bool:
-        """Whether it leaves room for a Jacobian, with unknowns that a matrix can act on."""
-        method = self.method
-        takes_one = method is None or (method.preconditionable and method._memory is None)
-        is_named = self.given is not None or self.learned in ("diagonal", "pairs", "sparse")
-        is_whole = not may_be_sharded(x, under_automatic_axes=not _is_few(x))
-        return takes_one and not is_named and is_whole
+    A run that has `earlier` learned something keeps its choice.
+    """
+    if not _is_open(request, x):
+        return False
+    if earlier is not None:
+        return hasattr(earlier.memory, "root")
+    return True if request.learned == "gauss-newton" else None
 
-    def traced(self, x: Tree, static: Callable[[Tree], Any] = lambda x: x) -> "Request":
-        """The request with its preconditioner traced, so that it can enter a compiled program."""
-        given = self.given
-        if given is None:
-            return self
-        return dataclasses.replace(self, given=trace_preconditioner(given, x, static))
 
-    def resolve(
-        self,
-        x: Tree,
-        space: Space,
-        cost: Callable[[], Cost] | None = None,
-        earlier: Learned | None = None,
-    ) -> tuple[Method, Preconditioner]:
-        """For unknowns like `x`. A run that has `earlier` learned something keeps its choice."""
-        case = _Case(self, x, space, cost and functools.cache(cost), earlier)
-        method, preconditioner = _first_match(_CHOICES, case)
-        search = self.line_search or method.line_search
-        if isinstance(preconditioner, Sparse):  # the host needs an evaluated gradient
-            search = dataclasses.replace(search, interpolate=False)
-        return dataclasses.replace(method, line_search=search), preconditioner
+def _is_open(request: Request, x: Tree) -> bool:
+    """Whether it leaves room for a Jacobian, with unknowns that a matrix can act on."""
+    method = request.method
+    takes_one = method is None or (method.preconditionable and method._memory is None)
+    is_named = request.given is not None or request.learned in ("diagonal", "pairs", "sparse")
+    is_whole = not may_be_sharded(x, under_automatic_axes=not _is_few(x))
+    return takes_one and not is_named and is_whole
 
 
 class _Case(NamedTuple):
@@ -254,32 +234,6 @@ def _as_given(case: _Case) -> Preconditioner:
 
 def _if_asked_for(case: _Case) -> Memory | None:
     return Pairs(_slots(case.x)) if case.asks_for_memory else None
-
-
-def as_request(
-    method: Method | str,
-    line_search: LineSearch | str | None = None,
-    preconditioner: PreconditionerArgument = None,
-) -> Request:
-    """The checked arguments."""
-    named = _names.resolve(method)
-    search = None if line_search is None else conditions.resolve(line_search)
-    if preconditioner is None:
-        return Request(named, search, None, None)
-    is_name = isinstance(preconditioner, str)
-    if not callable(preconditioner) and not (is_name and preconditioner in _NAMES):
-        raise (ValueError if is_name else TypeError)(
-            "preconditioner must be a function (x, g) -> an approximation of H⁻¹g, or one of "
-            f"{', '.join(_NAMES)}; got {preconditioner!r}."
-        )
-    if named is not None and not named.preconditionable:
-        raise ValueError(
-            f"Method {named.name!r} cannot take a preconditioner. Drop it, or make the update "
-            "honour state.z and pass preconditionable=True to from_update."
-        )
-    if callable(preconditioner):
-        return Request(named, search, preconditioner, None)
-    return Request(named, search, None, preconditioner)
 
 
 def _has_own_metric(x: Tree, space: Space) -> bool:

@@ -66,7 +66,7 @@ def missed(penalty: Penalty, c: Array, multipliers: Array) -> Array:
 def stiffest(last: Last) -> Array:
     """The largest penalty of each row under which a descent can be believed.
 
-    It concerns the rows that a probe may touch. The scaling scales can only lower it.
+    It concerns the rows that a probe may touch. The scaling of the run can only lower it.
     """
     own, scaling, eps = last.scales, last.scaling, float(jnp.finfo(last.c.dtype).eps)
     size = jnp.maximum(own.terms, scaling.rows)

@@ -1,6 +1,7 @@
 """Giving a result its covariance."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -8,36 +9,83 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._base import vectors
-from jaxcg._base.checks import flag, is_plain_call
+from jaxcg._base import doubles, placing, vectors
+from jaxcg._base.checks import is_plain_call
 from jaxcg._base.flat import Flattener
-from jaxcg._choose.tasks import Task, search_of
+from jaxcg._choose.calls import Call
+from jaxcg._choose.tasks import Task
 from jaxcg._error_bars import covariance, derivatives, factored
 from jaxcg._error_bars.derivatives import Curvature
 from jaxcg._error_bars.propagation import KeptFactor
-from jaxcg._problem.fit import misfit_at
+from jaxcg._error_bars.reasons import Reason
+from jaxcg._parse.states import point_of, search_of
+from jaxcg._problem.fit import Fit, misfit_at
 from jaxcg._problem.objective import Objective
+from jaxcg._report.derivatives import at_solution, solution
 from jaxcg._result.result import Result
-from jaxcg._run import two_programs
+from jaxcg._run import switch
 from jaxcg._sparse.products import MatrixProducts
 from jaxcg._sparse.requests import FlatSolution
 from jaxcg._sparse.solving import AtSolution
-from jaxcg._tracing import cache
+from jaxcg._tracing import cache, traced
+from jaxcg._tracing.cache import Static
 
 
-def kind_of(wanted: Any, is_fit: bool) -> str | None:
-    """The checked `covariance=`."""
-    if not isinstance(wanted, str):
-        return "estimated" if flag("covariance", wanted) else None
-    if wanted != "sandwich" and not (is_fit and wanted == "absolute"):
-        raise ValueError(
-            'covariance must be True, False, "sandwich" or, for least_squares, "absolute"; '
-            f"got {wanted!r}."
+def with_errors(call: Call, result: Result, kind: str) -> Result:
+    """The result with its errors. They may need entries too small for a sparse run to miss."""
+    own = with_covariance(call, result, kind)
+    if result.metric == "sparse" and switch.is_possible(call) and result.success:
+        dense = call.with_factor(None)
+        if (np.asarray(own._reasons) == Reason.NO_CURVATURE).any() and _has_room(dense):
+            return with_covariance(dense, result, kind)
+    return own
+
+
+def check_room(call: Call) -> None:
+    """Refuse errors that would not fit in memory."""
+    if call.exact.request.products is None:
+        rows = call.fit or call.terms
+        covariance.check_room(point_of(call.start), rows.length if rows else 0)
+
+
+def _has_room(call: Call) -> bool:
+    with contextlib.suppress(ValueError):
+        check_room(call)
+        return True
+    return False
+
+
+def with_covariance(call: Call, result: Result, kind: str) -> Result:
+    """The same, by the sparse factor if the call has one."""
+    task, fit = call.exact, call.fit
+    if task.request.products is not None:
+        matrix = call.products(is_weighted=False) if fit else task.request.products
+        terms = call.terms and call.products(of_terms=True)
+        inputs = (
+            matrix,
+            terms,
+            task.with_factor(None),
+            fit and fit.whole,
+            Static(kind),
+            result,
         )
-    return wanted
+        return dataclasses.replace(result, **call.compute(_by_sparse_factor, *inputs))
+    if fit is not None:
+        task = dataclasses.replace(task, objective=_in_full(call, fit))
+    own = (
+        call.terms and _in_full(call, call.terms),
+        Static(kind),
+        dataclasses.replace(result, state=None),
+    )
+    return dataclasses.replace(result, **call.compute(_dense, task, *own))
 
 
-def dense(
+def _in_full(call: Call, fit: Fit) -> Objective:
+    whole = fit.in_full()
+    return traced.widened(whole, doubles.has_x64()) if call.in_doubles else whole
+
+
+def _dense(
     task: Task, terms: Objective | None, kind: cache.Static, result: Result
 ) -> dict[str, Any]:
     """The fields of a result that hold its errors. A fit, or `terms`, has its whole Jacobian."""
@@ -46,7 +94,7 @@ def dense(
     return cache.call_traced(_on_device, task, terms, kind, result)
 
 
-def by_factor(
+def _by_sparse_factor(
     own: MatrixProducts,
     terms: MatrixProducts | None,
     task: Task,
@@ -67,7 +115,7 @@ def by_factor(
 
 
 def _at_solution(task: Task, search: Any, result: Result, misfit: Any, kind: cache.Static) -> Any:
-    at = task.at_solution(result)._replace(products=None, search=search)
+    at = at_solution(task, result)._replace(products=None, search=search)
     flat = at.for_host(result.success)
     return at, (flat, *factored.weights_and_pulls(misfit, kind.value, flat.x))
 
@@ -82,7 +130,7 @@ def _by_factor(
 
 def _derivatives(fixed: tuple[Task, Any, Result], shift: Any) -> Curvature:
     task, terms, result = fixed
-    return derivatives.at(task.solution(result)._replace(terms=terms), shift)
+    return derivatives.at(solution(task, result)._replace(terms=terms), shift)
 
 
 def _on_host(task: Task, terms: Any, kind: str, result: Result) -> dict[str, Any]:
@@ -95,7 +143,7 @@ def _on_host(task: Task, terms: Any, kind: str, result: Result) -> dict[str, Any
         fields = _fields(
             jax.tree.map(np.asarray, local), lambda v: np.asarray(program(v).matrix), kind, result
         )
-    return two_programs.beside(two_programs.as_jax(fields), result.x) | {"residuals": output}
+    return placing.beside(placing.as_jax(fields), result.x) | {"residuals": output}
 
 
 def _on_device(task: Task, terms: Any, kind: cache.Static, result: Result) -> dict[str, Any]:

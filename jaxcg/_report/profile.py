@@ -10,9 +10,7 @@ import optax
 from jax import Array
 
 from jaxcg._base import shards, vectors
-from jaxcg._base.checks import Number, in_range
 from jaxcg._base.flat import Flattener
-from jaxcg._base.names import name_of
 from jaxcg._base.status import Status
 from jaxcg._base.vectors import Tree
 from jaxcg._choose.tasks import Task
@@ -21,10 +19,9 @@ from jaxcg._descent.trials import usable
 from jaxcg._error_bars import crossing
 from jaxcg._error_bars.crossing import Crossing, ProfilePoint
 from jaxcg._error_bars.reasons import Reason
-from jaxcg._inputs.selection import selected
-from jaxcg._inputs.start import StaticParts
+from jaxcg._parse.uncertainty import Profile
 from jaxcg._result.result import Result
-from jaxcg._run import on_device
+from jaxcg._run import on_device, runs
 from jaxcg._space import charts
 from jaxcg._tracing.cache import Static, call_compiled
 
@@ -36,31 +33,7 @@ _FIRST_SHARE = 0.1
 _TOO_NOISY = 0.02
 
 
-class Wanted(NamedTuple):
-    """The checked arguments."""
-
-    entries: Tree
-    level: Number
-
-
-def checked(profile: Any, level: Number, task: Task, x: Tree, static: StaticParts) -> Wanted | None:
-    """None if no interval is wanted. `True` stands for every unknown that can have one."""
-    level = in_range("level", level, 0, 1, ends="()")
-    if profile is None or profile is False:
-        return None
-    masks, structure = jax.tree.flatten(selected("profile", profile, x, static))
-    for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(x)):
-        if i in task.space.curved_leaves() or jnp.iscomplexobj(leaf):
-            if profile is not True and isinstance(masks[i], np.ndarray) and masks[i].any():
-                raise ValueError(
-                    f"profile names {name_of(path)}, which is complex or on a manifold. Profile "
-                    "real unknowns, or use result.propagate."
-                )
-            masks[i] = np.zeros(leaf.shape, bool)
-    return Wanted(jax.tree.unflatten(structure, masks), level)
-
-
-def intervals(task: Task, wanted: Wanted, kind: Static, result: Result) -> dict[str, Any]:
+def intervals(task: Task, wanted: Profile, kind: Static, result: Result) -> dict[str, Any]:
     """The fields of a result that hold them. It has its errors of this `kind`."""
     dof = None if kind.value == "absolute" else result.dof
     own = dataclasses.replace(result, residuals=None, covariance=None, dof=dof, _factor=None)
@@ -79,7 +52,7 @@ class _Walk(NamedTuple):
 
 
 def _intervals(
-    task: Task, wanted: Wanted, result: Result
+    task: Task, wanted: Profile, result: Result
 ) -> tuple[tuple[Tree, Tree], Array, Array]:
     x = vectors.widen(result.x)
     layout, n = Flattener(x), vectors.dimension(x)
@@ -171,6 +144,6 @@ def _minimised(task: Task, earlier: Any, start: Tree, held: Tree) -> tuple[Any, 
     """A warm start with the `held` unknown fixed, and the gradient that gives the slope."""
     start = vectors.cast_like(start, earlier.x)
     task = task.with_fixed(jax.tree.map(lambda v: v.real != 0, held), start)
-    run = task.run_from(earlier)
+    run = runs.run_from(task, earlier)
     state = on_device.drive(run, task.objective, run.restarted_at(earlier, start))
     return state, run.gradient(state)

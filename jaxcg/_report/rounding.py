@@ -12,16 +12,10 @@ from jaxcg._base import doubles, vectors
 from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.status import Status, code
 from jaxcg._base.vectors import Tree
-from jaxcg._choose import tasks
 from jaxcg._choose.tasks import Task
-from jaxcg._constraints.records import ConstrainedState
-from jaxcg._descent import tolerances
-from jaxcg._descent.records import State
 from jaxcg._result.result import Result
 from jaxcg._run import two_programs
 from jaxcg._tracing import cache
-
-_LAST_BIT, _TINY = float(np.finfo(np.float32).eps), float(np.finfo(np.float32).tiny)
 
 
 class Rounded(NamedTuple):
@@ -69,15 +63,14 @@ def _nearest(x: Tree) -> Tree:
 def _on_device(task: Task, x: Tree) -> Rounded:
     # XLA may drop a pair of casts, as it is allowed to keep excess precision.
     singles = jax.lax.optimization_barrier(jax.tree.map(doubles.nearest, x))
-    x, rows = vectors.cast_like(singles, x), getattr(task, "rows", None)
+    x, rows = vectors.cast_like(singles, x), task.rows
     point = task.objective(x)
     return _rounded(task, x, point._replace(g=optax.tree.conj(point.g)), rows and rows.values(x))
 
 
 def _rounded(task: Task, x: Tree, point: Any, c: Any) -> Rounded:
     xp, top, violation = point.fun.__array_namespace__(), np.finfo(np.float32).max, None
-    if c is not None:
-        rows = task.rows  # type: ignore[attr-defined]
+    if (rows := task.rows) is not None:
         violation = xp.abs(c - xp.clip(c, rows.lower, rows.upper)).max()
     fits = xp.stack([(xp.abs(v) < float(top)).all() for v in jax.tree.leaves(x)]).all()
     return Rounded(point.fun, point.g, point.aux, violation, fits)
@@ -110,48 +103,3 @@ def with_bits(result: Result, are_wanted: bool) -> Result:
     state = state._replace(doubles=doubles.zero_bits(state))
     unknown: Any = np.float32(np.nan)
     return dataclasses.replace(result, state=state, _unrounded=unknown)
-
-
-def without_bits(start: Any) -> Any:
-    """A start, as a run in float32 takes it."""
-    return start._replace(doubles=None) if has_bits(start) else start
-
-
-def has_bits(start: Any) -> bool:
-    """Whether it is a state with room for the bits of doubles."""
-    return tasks.is_state(start) and getattr(start, "doubles", None) is not None
-
-
-def restored(start: Any) -> Any:
-    """A start whose singles have been widened, with the doubles that they were rounded from.
-
-    Those count only if they still belong to its point.
-    """
-    if not isinstance(start, State | ConstrainedState):
-        return without_bits(start)  # an interior point is stored in doubles anyway
-    state = without_bits(start)
-    if start.doubles is None:
-        return as_noisy_as_singles(state)
-
-    def exact(bits: Any, leaf: Any) -> Any:
-        return leaf if bits is None else doubles.from_bits(bits)
-
-    xp: Any = jnp if is_traced(*jax.tree.leaves(start)) else np
-    own = jax.tree.map(exact, start.doubles, state, is_leaf=lambda bits: bits is None)
-    pairs = zip(jax.tree.leaves(own.x), jax.tree.leaves(state.x), strict=True)
-    is_own = xp.stack([(abs(a - b) <= _LAST_BIT * abs(b) + _TINY).all() for a, b in pairs]).all()
-    is_own &= tasks.descent_of(own).line.scale != 0  # a run in float32 has left zeros
-
-    def chosen(double: Any, single: Any) -> Any:
-        return double if double is single else xp.where(is_own, double, single)
-
-    return jax.tree.map(chosen, own, as_noisy_as_singles(state))
-
-
-def as_noisy_as_singles(state: Any) -> Any:
-    """A widened state knows its value only to float32's rounding, until it has fallen further."""
-    descent = tasks.descent_of(state)
-    share = tolerances.relative_rounding(float(np.finfo(np.float32).eps))
-    noise = descent.stalls.noise + share * abs(descent.fun).astype(float) + descent.sensitivity
-    descent = descent._replace(stalls=descent.stalls._replace(noise=noise))
-    return state._replace(descent=descent) if isinstance(state, ConstrainedState) else descent

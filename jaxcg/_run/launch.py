@@ -13,12 +13,12 @@ from jaxcg._base import loops
 from jaxcg._base.checks import is_plain_call, is_traced
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree
-from jaxcg._choose import tasks
 from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
 from jaxcg._loop.run import NEVER, Pause, Resume, refresh_for
+from jaxcg._parse import states
 from jaxcg._result.result import Result
-from jaxcg._run import on_device, two_programs
+from jaxcg._run import on_device, runs, two_programs
 from jaxcg._tracing.cache import call_compiled, is_staging, shapes_of
 
 
@@ -26,12 +26,12 @@ def launch(
     task: Task, start: Tree | State, pause: Pause | None, resume: Resume = Resume.AS_IS
 ) -> Result:
     """The result when the run is done, or pauses."""
-    is_point = not tasks.is_state(start)
+    is_point = not states.is_state(start)
     if is_staging():
         run = functools.partial(
             call_compiled, _run, task, start, pause, None if is_point else int(resume)
         )
-        return loops.enclosed(run, tasks.point_of(start))
+        return loops.enclosed(run, states.point_of(start))
     if not is_plain_call(task, start):
         return call_compiled(
             _run, task, start, *((pause, None) if is_point else (pause or Pause(), int(resume)))
@@ -48,8 +48,8 @@ def launch(
 
 def _apart_at_first(task: Task, start: Any, like: State, pause: Pause, resume: Resume) -> Result:
     """As two programs, and as one once it is long. That goes by its count, for exact resuming."""
-    most = two_programs.most_evaluations(tasks.point_of(start))
-    nit, nfev = (int(start.nit), int(start.nfev)) if tasks.is_state(start) else (0, 0)
+    most = two_programs.most_evaluations(states.point_of(start))
+    nit, nfev = (int(start.nit), int(start.nfev)) if states.is_state(start) else (0, 0)
     if nfev >= most:  # unless this shows it to be a warm start
         result = call_compiled(_run, task, start, Pause(evaluations=0), int(resume))
         start, resume, nit, nfev = result.state, Resume.AS_IS, int(result.nit), int(result.nfev)
@@ -78,14 +78,14 @@ def _under_factor(task: Task, start: Tree | State, pause: Pause, resume: Resume)
 
 
 def _first_segment(task: Task, start: Tree | State, pause: Pause, resume: Array) -> Any:
-    run, objective, state = task.begin(start)
-    was_done = jnp.asarray(tasks.is_state(start) and start.done)
+    run, objective, state = runs.begin(task, start)
+    was_done = jnp.asarray(states.is_state(start) and start.done)
     refresh = refresh_for(resume, was_done, state)
     return on_device.driver_for(run).begun(run, objective, state, pause, refresh)
 
 
 def _last_segment(task: Task, run: Any, segment: Any) -> Result:
-    return task.summarise(run, on_device.driver_for(run).ended(run, segment))
+    return runs.summarise(task, run, on_device.driver_for(run).ended(run, segment))
 
 
 def _placeholder(like: State, x: Tree) -> State:
@@ -101,7 +101,7 @@ def _placeholder(like: State, x: Tree) -> State:
 
 
 def _begun(task: Task, x: Tree | State) -> State:
-    return task.begin(x)[2]
+    return runs.begin(task, x)[2]
 
 
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -111,10 +111,12 @@ def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def _run(task: Task, start: Tree | State, pause: Pause | None, resume: Array | None) -> Result:
-    run, objective, state = task.begin(start)
+    run, objective, state = runs.begin(task, start)
     if resume is None:
-        return task.summarise(run, on_device.drive(run, objective, state, pause))
+        return runs.summarise(task, run, on_device.drive(run, objective, state, pause))
     if is_traced(resume):
-        state = loops.when(resume == int(Resume.COLD), lambda _: task.blank(run, start), state)
+        state = loops.when(
+            resume == int(Resume.COLD), lambda _: runs.blank(task, run, start), state
+        )
     refresh = refresh_for(resume, start.done, state)
-    return task.summarise(run, on_device.drive(run, objective, state, pause, refresh))
+    return runs.summarise(task, run, on_device.drive(run, objective, state, pause, refresh))

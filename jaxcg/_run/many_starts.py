@@ -13,7 +13,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._choose.tasks import Task
 from jaxcg._descent.records import State
 from jaxcg._result.result import Result
-from jaxcg._run import monitoring, on_device
+from jaxcg._run import monitoring, on_device, runs
 from jaxcg._run.monitoring import Monitor
 
 # Refilling costs about a pass, and a lane that finishes idles for the rest of the round.
@@ -45,9 +45,9 @@ def in_turn(task: Task, members: Members, count: Array, monitor: Monitor) -> Res
     @jax.jit  # so that it is traced once
     def solve(index: Array) -> Result:
         own, x0 = members.member(task, index)
-        run, objective, state = own.begin(x0)
+        run, objective, state = runs.begin(own, x0)
         end = on_device.drive(run, objective, state)
-        return dataclasses.replace(task.summarise(run, end), state=None)
+        return dataclasses.replace(runs.summarise(task, run, end), state=None)
 
     def one_more(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         index, results = carry
@@ -73,19 +73,19 @@ class _Pool(NamedTuple):
 def in_lanes(task: Task, members: Members, count: Array, monitor: Monitor, lanes: int) -> Result:
     """The same, side by side. A lane that finishes takes the next start."""
     total = members.total()
-    first = task.run_from(members.member(task, jnp.int32(0))[1])
+    first = runs.run_from(task, members.member(task, jnp.int32(0))[1])
 
     @jax.vmap
     def begin(index: Array) -> State:
         own, x0 = members.member(task, index)
-        return own.begin(x0)[2]
+        return runs.begin(own, x0)[2]
 
     @jax.vmap
     def advance(index: Array, before: State) -> State:
         own, x0 = members.member(task, index)
         pause = monitoring.due_after(monitor, _PASSES_PER_ROUND)
         with loops.in_lanes():
-            state = on_device.drive(own.run_from(x0), own.objective, before, pause)
+            state = on_device.drive(runs.run_from(own, x0), own.objective, before, pause)
         return (
             state
             if monitor.callback is None
@@ -93,7 +93,7 @@ def in_lanes(task: Task, members: Members, count: Array, monitor: Monitor, lanes
         )
 
     def summarise(state: State) -> Result:
-        return dataclasses.replace(task.summarise(first, state), state=None)
+        return dataclasses.replace(runs.summarise(task, first, state), state=None)
 
     def finished(pool: _Pool) -> Array:
         return pool.states.done & (pool.owner < count)

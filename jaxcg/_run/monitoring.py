@@ -12,19 +12,20 @@ from jax import Array
 
 from jaxcg._base import bar, doubles, shards, threads, vectors
 from jaxcg._base.checks import check_callable, flag
+from jaxcg._base.doubles import has_x64
+from jaxcg._base.placing import as_jax
 from jaxcg._base.status import Status
-from jaxcg._base.vectors import Tree
-from jaxcg._choose.precision import has_x64
-from jaxcg._choose.tasks import Task, descent_of, without_derivatives
+from jaxcg._base.vectors import Tree, without_derivatives
+from jaxcg._choose.tasks import Task
 from jaxcg._constraints.records import ConstrainedState
 from jaxcg._descent.records import State
 from jaxcg._descent.stopping import Stopping
 from jaxcg._inputs.start import StaticParts
 from jaxcg._loop.run import NEVER, Pause
+from jaxcg._parse.states import descent_of
 from jaxcg._result.result import Result
-from jaxcg._run import on_device
+from jaxcg._run import on_device, runs
 from jaxcg._run.launch import launch
-from jaxcg._run.two_programs import as_jax
 from jaxcg._tracing.cache import call_compiled
 
 _REDRAW_MS = 100
@@ -116,7 +117,7 @@ def in_loop(monitor: Monitor, task: Task, state: State) -> Result:
     """The same under `jit` or `vmap`, where the loop has to call out to Python."""
 
     def run(task: Task, state: State) -> State:
-        own, objective, state = task.begin(state)
+        own, objective, state = runs.begin(task, state)
 
         def segment(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             before, passes, drawn = carry
@@ -137,7 +138,7 @@ def in_loop(monitor: Monitor, task: Task, state: State) -> Result:
 
 
 def _finish(task: Task, state: State) -> Result:
-    return task.summarise(task.run_from(state), state)
+    return runs.summarise(task, runs.run_from(task, state), state)
 
 
 def exactly_once(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A plain default run that is slow turns to the sparse factor, and goes back if it loses that."""
+"""A slow default run switches to the sparse factor, and back if the problem stops being sparse."""
 
 import dataclasses
 import functools
@@ -14,15 +14,14 @@ from jaxcg._base.checks import is_plain_call
 from jaxcg._base.flat import Flattener
 from jaxcg._base.status import RUNNING, Status
 from jaxcg._base.vectors import Tree
-from jaxcg._choose import tasks
 from jaxcg._choose.calls import Call
 from jaxcg._choose.tasks import Task
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState
-from jaxcg._error_bars.reasons import Reason
 from jaxcg._loop import resuming
 from jaxcg._loop.run import Resume
-from jaxcg._report import rounding
+from jaxcg._parse import states
 from jaxcg._result.result import Result
+from jaxcg._run import bits, runs
 from jaxcg._sparse.exchange import Job, exchange
 from jaxcg._tracing import cache
 
@@ -30,14 +29,14 @@ from jaxcg._tracing import cache
 _PATIENCE = 250
 # It looks again whenever the run has grown so many times as long.
 _LATER = 4
-# It turns if it has spent as much as so many factors cost.
+# It switches if it has spent as much as so many factors cost.
 _FACTORS = 2
 _COST = Job("jaxcg._sparse.matrices.cost_of_a_factor", None, jax.ShapeDtypeStruct((), np.float32))
 
 
 def finished(call: Call, run: Callable[[Call, Any, Resume], Result]) -> tuple[Call, Result]:
     """The call as it has ended, and its result. `run` takes a call from a start to its limits."""
-    if not _is_free_to_turn(call):
+    if not is_possible(call):
         return call, run(call, call.start, Resume.VERIFY)
     start, resume, count, most = call.start, Resume.VERIFY, _PATIENCE, call.task.stopping.maxfev
     while True:
@@ -45,10 +44,10 @@ def finished(call: Call, run: Callable[[Call, Any, Resume], Result]) -> tuple[Ca
         result = run(_until(call, count) if pauses else call, start, resume)
         start, resume = result.state, Resume.AS_IS
         if int(result.status) == Status.NOT_SPARSE:
-            call = _without_factor(call)
+            call = call.with_factor(None)
             start = _carried_over(call, start)
         elif _may_be_on_a_saddle(call, result):
-            sparse, start = _turned(call, start, _LATER * _PATIENCE)
+            sparse, start = _with_factor_if_worth_it(call, start, _LATER * _PATIENCE)
             other = result if sparse is call else run(sparse, start, resume)
             is_lower = (
                 doubles.rounded(other.fun) < doubles.rounded(result.fun)
@@ -62,34 +61,25 @@ def finished(call: Call, run: Callable[[Call, Any, Resume], Result]) -> tuple[Ca
         elif not pauses or int(result.status) != Status.MAX_EVALUATIONS:
             return call, result
         elif int(result.nfev) == count:
-            call, start = _turned(call, start, count)
+            call, start = _with_factor_if_worth_it(call, start, count)
         while count <= int(result.nfev):
             count *= _LATER
 
 
-def with_covariance(call: Call, result: Result, kind: str) -> Result:
-    """The result with its errors. They may need entries that were too small for the run to miss."""
-    own = call.with_covariance(result, kind)
-    if result.metric == "sparse" and _is_free_to_turn(call) and result.success:
-        dense = _without_factor(call)
-        if (np.asarray(own._reasons) == Reason.NO_CURVATURE).any() and dense.has_room():
-            return dense.with_covariance(result, kind)
-    return own
-
-
-def _is_free_to_turn(call: Call) -> bool:
+def is_possible(call: Call) -> bool:
+    """Whether a call may switch: a plain one, of many unknowns, that has named no method."""
     task, request = call.task, call.task.request
     is_open = call.is_default and request.columns is None and request.rows is None
     if not is_open or task.space.curved_leaves() or cache.is_staging():
         return False
-    is_large = vectors.dimension(tasks.point_of(call.start)) >= FEWEST_FOR_SPARSE
+    is_large = vectors.dimension(states.point_of(call.start)) >= FEWEST_FOR_SPARSE
     return is_large and is_plain_call(task, call.start)
 
 
 def _may_be_on_a_saddle(call: Call, result: Result) -> bool:
     """Whether a symmetry has kept more unknowns at rest than the probes of a check can cover."""
     is_probed = call.task.stopping.gtol is None and result.metric != "sparse"
-    if not (is_probed and type(call.task) is Task and result.success):
+    if not (is_probed and call.task.rows is None and result.success):
         return False
     x, g = (map(np.asarray, jax.tree.leaves(doubles.rounded(v))) for v in (result.x, result.jac))
     at_rest = ((b == 0) & ((a == 0) | (int(result.nit) == 0)) for a, b in zip(x, g, strict=True))
@@ -101,23 +91,18 @@ def _until(call: Call, count: int) -> Call:
     return call._replace(task=dataclasses.replace(call.task, stopping=stopping))
 
 
-def _without_factor(call: Call) -> Call:
-    return call._replace(task=call.task.with_factor(None), exact=call.exact.with_factor(None))
-
-
-def _turned(call: Call, state: Any, spent: int) -> tuple[Call, Any]:
+def _with_factor_if_worth_it(call: Call, state: Any, spent: int) -> tuple[Call, Any]:
     """The call and the state to go on with: the old ones, unless what is `spent` buys factors."""
     try:
         sparse = call.with_precision(is_sparse=True)
-        task = sparse.task.with_factor(sparse.products())
-        cost = doubles.rounded(sparse.compute(_cost_of_a_factor, task, state.x))
+        sparse = sparse.with_factor(sparse.products())
+        cost = doubles.rounded(sparse.compute(_cost_of_a_factor, sparse.task, state.x))
     except Exception:  # the user has not asked for it, and f need have no second derivatives
         return call, state
     if not _FACTORS * cost <= spent:
         return call, state
     if sparse.in_doubles and not call.in_doubles:
-        state = sparse.compute(rounding.as_noisy_as_singles, state)
-    sparse = sparse._replace(task=task, exact=sparse.exact.with_factor(task.request.products))
+        state = sparse.compute(bits.as_noisy_as_singles, state)
     return sparse, _carried_over(sparse, state)
 
 
@@ -143,8 +128,8 @@ def _for_task(task: Task, state: Any) -> Any:
     that it suggests.
     """
     x = state.rounds.x0 if isinstance(state, ConstrainedState) else state.x
-    blank = task.blank(task.run_from(x), state._replace(x=x))
-    if type(task) is not Task:
+    blank = runs.blank(task, runs.run_from(task, x), state._replace(x=x))
+    if task.rows is not None:
         return blank._replace(nit=state.nit, nfev=state.nfev, history=state.history)
     line = blank.line._replace(scale=state.line.scale, f=state.line.f, f0=state.line.f)
     status = jnp.full_like(state.status, RUNNING)

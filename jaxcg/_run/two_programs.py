@@ -15,16 +15,18 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.flat import Flattener
-from jaxcg._choose import tasks
+from jaxcg._base.placing import as_jax
+from jaxcg._choose import table
 from jaxcg._choose.tasks import Task
 from jaxcg._constraints.rows import Rows, Shapes
 from jaxcg._constraints.run import ConstrainedRun
 from jaxcg._descent.records import Plan
 from jaxcg._loop.run import NEVER, Pause, Resume, Run
+from jaxcg._parse import states
 from jaxcg._preconditioner.gauss_newton import GaussNewton
 from jaxcg._problem.objective import Objective, Point
 from jaxcg._result.result import Result
-from jaxcg._run import on_host
+from jaxcg._run import on_host, runs
 from jaxcg._run.on_host import Driver
 from jaxcg._space.box import Box
 from jaxcg._space.space import Padded, Space
@@ -49,14 +51,14 @@ def suits(task: Task, start: Any, like: Any) -> bool:
     )
     is_small = sum(v.size for v in leaves) <= _MOST_NUMBERS
     is_numeric = all(isinstance(v.dtype, np.dtype) for v in leaves)
-    is_current = not tasks.is_state(start) or tasks.is_current(start)
-    is_flat = suits_functions(task, tasks.point_of(start))
+    is_current = not states.is_state(start) or states.is_current(start)
+    is_flat = suits_functions(task, states.point_of(start))
     return is_flat and is_apart and is_small and is_numeric and is_current
 
 
 def suits_functions(task: Task, x: Any) -> bool:
     """Whether its functions can be a program of their own, for unknowns like `x`."""
-    dtypes, rows = {v.dtype for v in jax.tree.leaves(x)}, getattr(task, "rows", None)
+    dtypes, rows = {v.dtype for v in jax.tree.leaves(x)}, task.rows
     is_flat = dtypes in ({np.dtype(np.float32)}, {np.dtype(np.float64)})
     is_flat &= not task.space.curved_leaves() and (rows is None or rows.linearised is not None)
     return is_flat and vectors.dimension(x) <= _MOST_UNKNOWNS and _is_host_free()
@@ -76,12 +78,12 @@ def most_evaluations(x: Any) -> int:
 
 def launch(task: Task, start: Any, like: Any, pause: Pause, resume: Resume) -> Result:
     """The result when the run is done, or pauses, or has had the `most_evaluations`."""
-    x, (run, length) = tasks.point_of(start), _flat_run(task, like)
+    x, (run, length) = states.point_of(start), _flat_run(task, like)
     inside = np.zeros(length, vectors.scalar_dtype(x))
     evaluate, evaluated = cache.bound(_evaluate, _functions(task, x, length), inside)
 
-    state = on_host.placeholder(run, inside, evaluated[0], task.rows_of_history(start))
-    if tasks.is_state(start):
+    state = on_host.placeholder(run, inside, evaluated[0], runs.rows_of_history(task, start))
+    if states.is_state(start):
         state = _joined(state, start)
     else:
         state, resume = state._replace(x=_joined(inside, x)), Resume.COLD
@@ -89,7 +91,7 @@ def launch(task: Task, start: Any, like: Any, pause: Pause, resume: Resume) -> R
         driver = Driver(run, state, pause, resume, evaluated)
         driver.finish(evaluate, most_evaluations(x))
     state, multipliers = driver.outcome()
-    return as_jax(task.result(_split(state, like), run.plan.preconditioner.name, multipliers))
+    return as_jax(runs.result(task, _split(state, like), run.plan.preconditioner.name, multipliers))
 
 
 def evaluated(task: Task, x: Any) -> tuple[Point, Any]:
@@ -103,26 +105,8 @@ def evaluated(task: Task, x: Any) -> tuple[Point, Any]:
 
 def _functions(task: Task, x: Any, length: int) -> tuple[Objective, Traced | None, "_Shape"]:
     shape = _Shape(jax.tree.structure(x), tuple(v.shape for v in jax.tree.leaves(x)), length)
-    rows = getattr(task, "rows", None)
-    return task.objective, rows and rows.linearised, shape
-
-
-_copied = jax.jit(lambda arrays: arrays)  # twenty times as quick as `jax.device_put`
-
-
-def as_jax(tree: Any) -> Any:
-    """With JAX's arrays for NumPy's, and one for each that occurs twice."""
-    leaves, structure = jax.tree.flatten(tree)
-    distinct = {id(v): v for v in leaves if isinstance(v, np.ndarray | np.generic)}
-    with jax.disable_jit(False):
-        placed = dict(zip(distinct, _copied([*distinct.values()]), strict=True))
-    return jax.tree.unflatten(structure, [placed.get(id(v), v) for v in leaves])
-
-
-def beside(tree: Any, x: Any) -> Any:
-    """The tree on the device that `x` has been put on, if on any."""
-    leaf = jax.tree.leaves(x)[0]
-    return jax.device_put(tree, *leaf.devices()) if getattr(leaf, "committed", False) else tree
+    rows = task.rows
+    return task.objective, None if rows is None else rows.linearised, shape
 
 
 @jax.tree_util.register_static
@@ -139,7 +123,7 @@ def _pads(task: Task, n: int) -> bool:
     """One unknown has rules of its own."""
     request = task.request
     is_default = request.method is None and request.learned in (None, "auto", "gauss-newton")
-    return is_default and type(task) is Task and 1 < n <= max(_LENGTHS)
+    return is_default and task.rows is None and 1 < n <= max(_LENGTHS)
 
 
 def _length(task: Task, n: int) -> int:
@@ -149,8 +133,10 @@ def _length(task: Task, n: int) -> int:
 def _flat_run(task: Task, like: Any) -> tuple[Run, int]:
     """The run for the flat vector, and the length of that."""
     x, n, request = like.x, vectors.dimension(like.x), task.request
-    dtype, rows = vectors.scalar_dtype(x), getattr(task, "rows", None)
-    method, model = request.resolve(np.zeros(n, dtype), task.space, earlier=tasks.learned_in(like))
+    dtype, rows = vectors.scalar_dtype(x), task.rows
+    method, model = table.resolve(
+        request, np.zeros(n, dtype), task.space, earlier=states.learned_in(like)
+    )
     pads, length = _pads(task, n) and model.name in ("full", "gauss-newton"), n
     if pads:
         length = _length(task, n)

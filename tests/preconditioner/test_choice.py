@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._choose.table import as_request
+from jaxcg._choose.table import resolve
 from jaxcg._inputs.spaces import as_space
+from jaxcg._parse.request import as_request
 from jaxcg._tracing.cost import Cost
 from jaxcg.manifolds import Sphere
 
@@ -36,8 +37,8 @@ CHEAP, COSTLY = Cost(10, 10), Cost(1e9, 1e9)
 )
 def test_metric(n, method, preconditioner, cost, manifold, metric):
     x = jnp.ones(n)
-    wish, space = as_request(method, None, preconditioner), as_space(None, manifold, x)
-    assert wish.resolve(x, space, lambda: cost)[1].name == metric
+    request, space = as_request(method, None, preconditioner), as_space(None, manifold, x)
+    assert resolve(request, x, space, lambda: cost)[1].name == metric
 
 
 def test_state_keeps_its_choice():
