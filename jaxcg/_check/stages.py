@@ -53,6 +53,11 @@ class Course(NamedTuple):
     goes_on: Array | bool
 
 
+def is_checking(state: State) -> Array:
+    """Whether the next evaluation is the check's."""
+    return state.check.stage != DESCENDING
+
+
 def after_noise(goal: Array) -> Course:
     """The noise is known, and with it the `goal` for a probe's change of `f`."""
     return Course(BY_SIZE, goal, 0.0, 0.0, np.int32(0), True)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcg._base import loops, vectors, xla
 from jaxcg._base.status import RUNNING
 from jaxcg._base.vectors import Tree, dot, largest
+from jaxcg._check import stages
 from jaxcg._constraints import schedule, verdict
 from jaxcg._constraints.lagrangian import Penalty, Terms
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState, History, Rounds, Visit
@@ -18,6 +19,7 @@ from jaxcg._constraints.rows import Rows
 from jaxcg._descent import trials
 from jaxcg._descent.records import Cancellation, Plan, State
 from jaxcg._loop import loop, resuming
+from jaxcg._loop.rules import rule_of
 from jaxcg._problem.objective import Point
 
 # A round ends once its descent has this share left of what the change of the multipliers is worth.
@@ -84,7 +86,7 @@ def one_pass(
     """The state after the augmented Lagrangian has been evaluated for the trial point `x`."""
     penalty = state.rounds.penalty(rows)
     inner = _for_round(plan, state, penalty, _holds(state.rounds, penalty, point.aux.c))
-    state = _recorded(state, loop.one_pass(inner, state.descent, x, point), penalty)
+    state = _recorded(state, rule_of(inner).one_pass(inner, state.descent, x, point), penalty)
     return loops.when(
         _is_over(plan, state, penalty), lambda now: _after_round(plan, rows, now), state
     )
@@ -125,7 +127,7 @@ def _is_over(plan: Plan, state: ConstrainedState, penalty: Penalty) -> Array:
     share = _SOLVED_ENOUGH * _WHEN_STUCK ** rounds.stuck.astype(left.dtype)
     has_stepped = (descent.nit > 0) & (descent.search.trials == 0)
     is_enough = has_stepped & (left <= share * dot(gap, rounds.weights * gap))
-    has_stalled = loop.is_checking(descent) | (descent.stalls.fruitless > 0)
+    has_stalled = stages.is_checking(descent) | (descent.stalls.fruitless > 0)
     holds = _holds(rounds, penalty, descent.aux.c)
     is_early = jnp.where(rounds.is_restoring, holds, (has_stalled | is_enough) & ~holds)
     has_grown = schedule.has_grown(plan, rounds, descent)

@@ -46,6 +46,16 @@ class ConstrainedRun(Run):
     def advanced(self, state: ConstrainedState, x: Tree, point: Point) -> ConstrainedState:
         return rounds.one_pass(self.plan, self.rows, state, x, point)
 
+    def is_probing(self, state: ConstrainedState) -> Array:
+        """Any pass may end a round, which is most of the code. So one program makes them all."""
+        return jnp.zeros((), bool)
+
+    def always_probes(self, state: ConstrainedState) -> bool:
+        return False
+
+    def knowing(self, is_probing: bool) -> Run:
+        return self
+
     def refreshed(self, state: ConstrainedState, point: Point, rechecks: Array) -> ConstrainedState:
         """Between two rounds, nothing has been claimed and the next pass evaluates it anyway."""
         old, is_solved = state.descent, state.status == code(Status.CONVERGED)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._base import loops
 from jaxcg._base.vectors import Tree, combine
 from jaxcg._descent import directions, endings, first_trials, iterates, trials
-from jaxcg._descent.endings import Ending
+from jaxcg._descent.endings import Ending, Rule
 from jaxcg._descent.records import Plan, State, Undefined
 from jaxcg._descent.tolerances import Tolerances
 from jaxcg._descent.trials import Trial
@@ -27,7 +27,13 @@ _FAR_FROM_ROUNDING, _REFRESH = 1000, 8
 
 
 def descend(
-    plan: Plan, state: State, point: Point, g: Tree, tol: Tolerances, take_step: Any = None
+    plan: Plan,
+    rule: Rule,
+    state: State,
+    point: Point,
+    g: Tree,
+    tol: Tolerances,
+    take_step: Any = None,
 ) -> tuple[State, Ending]:
     """The state after the evaluation of a trial `point`, whose gradient in the space is `g`.
 
@@ -50,7 +56,7 @@ def descend(
     after = loops.when(
         verdict.moves, lambda now: take_step(plan, now, g, trial, verdict.interpolated), after
     )
-    return endings.after_pass(plan, tol, (state, after), trial, verdict, longest)
+    return endings.after_pass(plan, rule, tol, (state, after), trial, verdict, longest)
 
 
 def _with_undefined(state: State, g: Tree) -> State:

@@ -34,6 +34,8 @@ class Plan:
     stopping: Any = None  # a `Stopping`, unless the caller decides when to stop
     cancellation: Cancellation | None = None
     unknowns: Any = None  # how many there are, if their vector is padded
+    # Whether a pass takes a probe of the check's linear CG, if that is known when it is compiled.
+    is_probing: bool | None = dataclasses.field(default=None, metadata={"static": True})
 
     def count(self, x: Tree) -> Any:
         """The number of real unknowns."""

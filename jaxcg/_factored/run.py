@@ -28,6 +28,7 @@ from jaxcg._factored.records import (
     with_due,
 )
 from jaxcg._loop import loop
+from jaxcg._loop.rules import rule_of
 from jaxcg._loop.run import Run, Segment
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
@@ -41,7 +42,9 @@ class FactoredRun(Run):
     def advanced(self, state: State, x: Tree, point: Point) -> State:
         plan, tol = self.plan, tolerances.of(self.plan, state)
         state = state._replace(nfev=state.nfev + 1)
-        new, ending = descend(plan, *loop.in_space(plan, state, x, point), tol, _stepped)
+        new, ending = descend(
+            plan, rule_of(plan), *loop.in_space(plan, state, x, point), tol, _stepped
+        )
         # A vast curvature makes a step so short that it can grow by any factor, and get nowhere.
         is_near = jnp.maximum(
             vectors.largest(new.x), -new.fun.astype(tol.noise.dtype)
@@ -135,7 +138,7 @@ def _after_stall(state: State, tol: Tolerances, is_checked: bool) -> State:
 
 def _with_check_due(state: State) -> State:
     """Where another run would go on with its probes, the factor is asked."""
-    is_due = loop.is_checking(state) & ~state.done
+    is_due = stages.is_checking(state) & ~state.done
     stage = jnp.where(is_due, stages.DESCENDING, state.check.stage)
     learned = with_due(state.learned, jnp.where(is_due, AFRESH, state.learned.memory.due))
     return state._replace(check=state.check._replace(stage=stage), learned=learned)

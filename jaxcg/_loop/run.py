@@ -13,6 +13,7 @@ from jaxcg._base import loops, vectors
 from jaxcg._base.vectors import Tree
 from jaxcg._descent.records import Plan, State
 from jaxcg._loop import loop, resuming
+from jaxcg._loop.rules import ByCheck, rule_of
 from jaxcg._problem.objective import Point
 
 NEVER = 2**31 - 1
@@ -98,6 +99,13 @@ class Run:
         now = loops.when(is_verifying, lambda s: self.refreshed(s, point, rechecks), now)
         return segment._replace(state=now, refresh=Refresh(jnp.zeros_like(is_verifying), rechecks))
 
+    def verified(self, segment: Segment, point: Point) -> Segment:
+        """The same, if it is known that this evaluation is the one that verifies its state."""
+        assert segment.refresh is not None
+        evaluates, rechecks = segment.refresh
+        state = self.refreshed(segment.state, point, rechecks)
+        return segment._replace(state=state, refresh=Refresh(jnp.zeros_like(evaluates), rechecks))
+
     def evaluate(self, objective: Any, state: Any, x: Tree) -> Point:
         """What the descent minimises, at `x`."""
         return objective(x)
@@ -127,13 +135,26 @@ class Run:
         """The first evaluation and the check are no iterations, so no limit on those stops them."""
         rules = self.plan.stopping
         within = (state.nit < rules.maxiter) | (state.nfev == 0)
-        if rules.gtol is None:
-            within |= loop.is_checking(self.descent(state))
-        return within & (state.nfev < rules.maxfev)
+        return rule_of(self.plan).may_go_on(self.descent(state), within) & (
+            state.nfev < rules.maxfev
+        )
 
     def advanced(self, state: Any, x: Tree, point: Point) -> Any:
         """The state after an evaluation."""
-        return loop.one_pass(self.plan, state, x, point)
+        return rule_of(self.plan).one_pass(self.plan, state, x, point)
+
+    def is_probing(self, state: Any) -> Array:
+        """Whether the next pass needs only the part of the loop that `Plan.is_probing` selects."""
+        return rule_of(self.plan).is_probing(self.plan, state)
+
+    def always_probes(self, state: Any) -> bool:
+        """Whether every success takes such passes. A model can stand in for them."""
+        has_model = self.plan.preconditioner.probe_length(state.learned) is not None
+        return isinstance(rule_of(self.plan), ByCheck) and not has_model
+
+    def knowing(self, is_probing: bool) -> "Run":
+        """The run that makes only the passes for which `is_probing` has this answer."""
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, is_probing=is_probing))
 
     def refreshed(self, state: Any, point: Point, rechecks: Array) -> Any:
         """The state after a new evaluation at its point: as it was, or else a warm start."""

@@ -17,7 +17,7 @@ from jaxcg._base.vectors import Tree
 from jaxcg._choose.calls import Call
 from jaxcg._choose.tasks import Task
 from jaxcg._constraints.records import FEWEST_FOR_SPARSE, ConstrainedState
-from jaxcg._loop import resuming
+from jaxcg._loop import rules
 from jaxcg._loop.run import Resume
 from jaxcg._parse import states
 from jaxcg._result.result import Result
@@ -133,4 +133,4 @@ def _for_task(task: Task, state: Any) -> Any:
         return blank._replace(nit=state.nit, nfev=state.nfev, history=state.history)
     line = blank.line._replace(scale=state.line.scale, f=state.line.f, f0=state.line.f)
     status = jnp.full_like(state.status, RUNNING)
-    return resuming.from_best_point(state._replace(line=line, learned=blank.learned, status=status))
+    return rules.from_best_point(state._replace(line=line, learned=blank.learned, status=status))
