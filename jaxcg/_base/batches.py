@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcg._base import loops, xla
 from jaxcg._base.checks import is_traced
@@ -58,7 +57,7 @@ def call(
     # JAX removes no dead code from a function that has a batching rule.
     arrays = [leaf for i, leaf in enumerate(leaves) if i not in fixed]
     traced, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
-    jaxpr, constants = dce_jaxpr(traced.jaxpr, True, instantiate=True)[0], traced.consts
+    jaxpr, constants = xla.without_dead_code(traced).jaxpr, traced.consts
 
     def jaxcg_loop(arrays: list[Any]) -> T:
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *arrays)

@@ -1,5 +1,6 @@
 """Workarounds for XLA. Each function has a plain meaning, stated first in its docstring."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 T = TypeVar("T")
 
@@ -19,6 +20,7 @@ LIBRARY_SIZE = 4096
 _WORTH_THREADS = 50_000
 # From this size on, a product beats a reduction. Before 0.12 it would cost the single kernel.
 _WORTH_A_PRODUCT = 128 if jax.__version_info__ >= (0, 12) else LIBRARY_SIZE
+_BODIES = {"while": ("body_jaxpr",), "cond": ("branches",), "jit": ("jaxpr",)}
 
 
 def stored(function: Callable[[], T]) -> T:
@@ -125,3 +127,23 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def without_dead_code(traced: Any) -> Any:
+    """The trace without the equations that nothing reads, also within loops and branches."""
+
+    @functools.cache  # the platforms share their branches
+    def pruned(closed: Any) -> Any:
+        jaxpr, kept = closed.jaxpr, []
+        read = {id(v) for v in jaxpr.outvars}
+        for e in reversed(jaxpr.eqns):
+            if e.effects or any(id(v) in read for v in e.outvars):
+                read.update(map(id, e.invars))
+                bodies = {k: e.params[k] for k in _BODIES.get(e.primitive.name, ())}
+                kept.append(e.replace(params=e.params | jax.tree.map(pruned, bodies)))
+        variables = jaxpr.constvars, jaxpr.invars, jaxpr.outvars
+        return ClosedJaxpr(
+            Jaxpr(*variables, kept[::-1], jaxpr.effects, jaxpr.debug_info), closed.consts
+        )
+
+    return pruned(traced)

@@ -331,7 +331,7 @@ def _is_same_scale(a: Array, b: Array, among: Array | bool = True) -> Array:
 
 
 def _is(kind: Array, *kinds: Outcome) -> Array:
-    return (kind == np.array(kinds, np.int32)).any()
+    return functools.reduce(jnp.logical_or, (kind == np.int32(own) for own in kinds))
 
 
 def _select(kind: Array, options: tuple[Array, ...]) -> Array:

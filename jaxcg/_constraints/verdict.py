@@ -106,10 +106,8 @@ def status(last: Last) -> Array:
     is_complementary = (missed(last.penalty, last.c, last.multipliers) <= allowed).all()
     is_believed = (last.penalty.weights <= stiffest(last)).all()
     of_excess = jnp.equal(last.penalty.of_f, 0)  # whether the descent has minimised that alone
-    verdicts = {
-        Status.INFEASIBLE: of_excess & is_minimum & is_violated(last),
-        Status.UNBOUNDED: (plunges(last) | (of_excess & is_bottomless(last.fun)))
-        & is_feasible(last),
-        Status.CONVERGED: ~of_excess & is_minimum & is_complementary & is_believed,
-    }
-    return jnp.select([*verdicts.values()], [*map(code, verdicts)], np.int32(RUNNING))
+    is_solved = ~of_excess & is_minimum & is_complementary & is_believed
+    is_unbounded = (plunges(last) | (of_excess & is_bottomless(last.fun))) & is_feasible(last)
+    own = jnp.where(is_solved, code(Status.CONVERGED), np.int32(RUNNING))
+    own = jnp.where(is_unbounded, code(Status.UNBOUNDED), own)
+    return jnp.where(of_excess & is_minimum & is_violated(last), code(Status.INFEASIBLE), own)
