@@ -90,10 +90,10 @@ def _found(
 
     scores = fit * psi[:, None] if setting.is_sandwich and first else None
     if setting.terms:
-        asking = Derivatives(setting.terms, PatternOrigin(None, 0)).at(
+        coroutine = Derivatives(setting.terms, PatternOrigin(None, 0)).at(
             request_at(setting.terms, at.x), True
         )
-        scores = (yield from _renamed(asking)).jacobian
+        scores = (yield from _renamed(coroutine)).jacobian
     own, plain = Covariance(inverse, scores), inverse.diagonal()
     if scores is not None:
         own.blind = _blind(inverse, own.scores, plain)
@@ -128,12 +128,12 @@ def _found(
     )
 
 
-def _renamed(asking: Coroutine) -> Coroutine:
+def _renamed(coroutine: Coroutine) -> Coroutine:
     """For the products of the terms."""
     answer = None
     while True:
         try:
-            kind, request = asking.send(answer)
+            kind, request = coroutine.send(answer)
         except StopIteration as end:
             return end.value
         answer = yield f"{kind} of terms", request

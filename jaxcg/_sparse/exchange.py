@@ -47,7 +47,7 @@ class Operation:
 
 
 class Job(NamedTuple):
-    """A function `(settings, arguments) -> Asking`, which returns arrays `like` this.
+    """A function `(settings, arguments) -> Coroutine`, which returns arrays `like` this.
 
     It goes by its full name, since importing SciPy takes long and most programs do without.
     """
@@ -72,7 +72,7 @@ def exchange(
 
 
 def _from_python(job: Job, arguments: Any, operations: dict[str, Operation], slots: Any) -> Any:
-    asking, answer = job.begun(words.for_host(arguments)), None
+    coroutine, answer = job.begun(words.for_host(arguments)), None
 
     @functools.cache
     def program(name: str) -> Callable[..., Any]:
@@ -80,7 +80,7 @@ def _from_python(job: Job, arguments: Any, operations: dict[str, Operation], slo
         return cache.with_constants(_called, (cache.Static(own.function), own.fixed))
 
     while True:
-        name, asked = _resumed(asking, answer)
+        name, asked = _resumed(coroutine, answer)
         if name == _END:
             return words.typed(asked, job.like), slots
         own = operations[name]
@@ -92,10 +92,10 @@ def _called(fixed: tuple[cache.Static, Any], inputs: Any) -> Any:
     return fixed[0].value(fixed[1], *inputs)
 
 
-def _resumed(asking: Coroutine, answer: Any) -> tuple[str, Any]:
+def _resumed(coroutine: Coroutine, answer: Any) -> tuple[str, Any]:
     try:
         with np.errstate(all="ignore"):
-            return asking.send(answer)
+            return coroutine.send(answer)
     except StopIteration as end:
         return _END, end.value
 
@@ -119,9 +119,9 @@ def _in_loop(job: Job, arguments: Any, operations: dict[str, Operation], slots: 
     waiting: dict[int, Any] = {}  # by its number: a job, or its outcome
 
     def resume(number: int, answer: Any) -> np.ndarray:
-        asking = waiting.pop(number) if number else job.begun(answer)
-        name, asked = _resumed(asking, answer if number else None)
-        waiting[number := next(numbers)] = asked if name == _END else asking
+        coroutine = waiting.pop(number) if number else job.begun(answer)
+        name, asked = _resumed(coroutine, answer if number else None)
+        waiting[number := next(numbers)] = asked if name == _END else coroutine
         if name == _END:
             return head.from_host((names.index(name), number), length)
         return layouts[name].from_host((names.index(name), number, asked), length)

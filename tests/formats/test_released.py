@@ -214,3 +214,11 @@ def test_result_with_a_covariance_opens_from_its_plain_tree(read):
     plain = {name: getattr(like, name) for name in names} | {"state": read("least-squares")[2]}
     result = jaxcg.migrate(plain, like)
     assert result.state.nit == 2 and result.dof is None and "x[1]" in str(result.summary())
+
+
+@pytest.mark.sweep
+def test_pickled_result_with_a_covariance_opens():
+    stored = pickle.loads((DATA / "format-5/result.pickle").read_bytes())
+    today = LATER_KINDS["least-squares"](stored.state, covariance=True)
+    assert today.success and str(stored.summary()) == str(today.summary())
+    np.testing.assert_allclose(stored.propagate(jnp.prod), today.propagate(jnp.prod), rtol=1e-6)
