@@ -36,6 +36,8 @@ _LAST_BITS = 3
 _CLEAR_OF_NOISE = 300
 # The gradient has vanished if rounding x changes f by less than this power of ε times its span.
 _FLAT = 4 / 3
+# A long probe counts only if it shows so many times what it misses its parabola by.
+_MISSES = 1000
 # A probe is resized at most so many times, or twice as many on its way back from a kink.
 _MOST_RESIZES = 5
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
@@ -76,6 +78,8 @@ class _Seen(NamedTuple):
     is_step: Array  # whether it is the move or a step of linear CG, whose parabola counts
     is_lower: Array
     has_slope: Array  # whether it has stayed off any plateau
+    far_noise: Array  # by how much more f may round at its far end
+    curves_down: Array
 
 
 def is_overdue(state: State) -> Array:
@@ -167,8 +171,11 @@ def advance(
 
     kinked, miss, measures = probe.is_kinked(tol.noise), probe.error, own.stage == NOISE
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
-    is_lower = (own.stage != NOISE) & probe.is_finite & (probe.rise < -tol.noise)
-    is_step, has_slope = ~measures & (own.stage < LEAP), ~probe.has_levelled(tol.noise)
+    # Along a free gauge a probe grows until its far end rounds by far more than this point does.
+    far_noise = jnp.minimum(_MISSES * miss, vectors.epsilon(state.x) ** (1 / 3) * step * tol.noise)
+    least_rise, looks = -tol.noise - far_noise, ~measures
+    is_lower = looks & probe.is_finite & (probe.rise < least_rise)
+    is_step, has_slope = looks & (own.stage < LEAP), ~probe.has_levelled(tol.noise)
     is_doubtful = is_step & has_slope & ~is_lower
     was_kinked = own.was_kinked | kinked
     # Where the gradient has vanished, what has stopped a longer probe is the edge of a plateau.
@@ -195,7 +202,7 @@ def advance(
         noisy=own.noisy | (is_noise & (miss < stalls.jump(tol))),
     )
     state = state._replace(check=own, search=state.search._replace(step=h * factor))
-    seen = _Seen(probe, step, is_step, is_lower, has_slope)
+    seen = _Seen(probe, step, is_step, is_lower, has_slope, far_noise, probe.bend < least_rise)
     believed = functools.partial(_believed, plan, tol, centre, seen)
     return loops.when(~(resizes | kinked), believed, state), kinked
 
@@ -207,7 +214,8 @@ def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: 
         _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
     )
     (least, fall), has_moved = probe.best(), own.stage == MOVE
-    course = stages.after_step(plan, state, probe, fall, level)
+    shown = jnp.maximum(fall - seen.far_noise, 0)
+    course = stages.after_step(plan, state, probe, shown, level)
     course = optax.tree.where(has_moved, stages.after_move(state, probe, level), course)
     course = optax.tree.where(seen.is_step, course, stages.after_noise(goal))
 
@@ -223,7 +231,7 @@ def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: 
 
     ray = rays.after(plan, state, tol, centre.x, probe, seen.step, level)
     found = course.fall > _worth_a_descent(plan, state, level)
-    found = (found | (seen.is_step & (probe.bend < -level))) & seen.has_slope
+    found = (found | (seen.is_step & seen.curves_down)) & seen.has_slope
     found |= seen.is_lower & ~ray.is_falling
 
     # What follows is linear CG's next step, or the move, or a ray, unless the check has ended.

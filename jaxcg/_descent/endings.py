@@ -51,7 +51,7 @@ def after_pass(
 ) -> tuple[State, Ending]:
     """The state with its progress and status, from the `states` before and after the pass."""
     (before, state), rules = states, plan.stopping
-    first, at_origin, search = state.nfev == 1, trial.step == 0, state.search
+    first, at_origin, search = state.nfev == 1, trial.at_origin, state.search
     held_back = None if longest is None else verdict.moves & (trial.step >= longest)
     state = _with_progress(state, tol, first, held_back)
     state = noise.after_trial(state, tol, before, trial)

@@ -34,7 +34,7 @@ def record(
     gnorm = trial.largest if rules.order == math.inf else plan.gnorm(point.x, g)
     rise = trial.fun - state.fun.astype(trial.fun.dtype)
     is_level, interpolated = rise <= tol.noise, state.progress.interpolated
-    arrived = (verdict.moves & (is_level | ~verdict.interpolated)) | (is_level & (trial.step == 0))
+    arrived = (verdict.moves & (is_level | ~verdict.interpolated)) | (is_level & trial.at_origin)
     is_best = (rise < -tol.noise) | (is_level & (gnorm < state.gnorm))
     if rules.gtol is not None:
         # A search that does not interpolate promises that every step meets its conditions.

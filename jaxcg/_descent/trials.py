@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     clipped: Array | None  # the share of the linear decrease that bounds have cut off
     is_finite: Array
     unit: Array  # the line's `slope_unit`
+    at_origin: Array  # whether the step is 0
 
 
 def measure(
@@ -71,9 +72,8 @@ def measure(
     # An entry of the gradient that is not finite spoils the slope, even where d is 0.
     is_finite = jnp.isfinite(fun) & jnp.isfinite(slope)
     clipped = cut_off[0] / (step * line.gd) if lost else None
-    return Trial(
-        step, fun, slope, largest, sensitivity, 1 / fastest, clipped, is_finite, slope_unit(line)
-    )
+    measures = fun, slope, largest, sensitivity, 1 / fastest, clipped, is_finite
+    return Trial(step, *measures, slope_unit(line), step == 0)
 
 
 def _in_last_bits(d: Array, bit: Array) -> Array:

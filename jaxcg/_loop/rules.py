@@ -139,9 +139,9 @@ class ByCheck:
         # Only a descent that follows progress can be on a plateau.
         patience = jnp.where(state.stalls.fruitless > 0, np.int32(_PATIENCE // 2), _plateau(state))
         stalled = (_idle(state) > patience) | (verdict.moves & (PACE * count > state.nfev))
-        at_origin = trial.step == 0
-        stalled |= at_origin & (trial.largest == 0)
-        stalled |= (verdict.moves | at_origin) & plan.preconditioner.has_settled(state.learned)
+        stalled |= trial.at_origin & (trial.largest == 0)
+        if (has_settled := plan.preconditioner.has_settled(state.learned)) is not False:
+            stalled |= (verdict.moves | trial.at_origin) & has_settled
         return state, verdict.failed | is_small, stalled
 
     def may_go_on(self, state: State, has_iterations: Array) -> Array:

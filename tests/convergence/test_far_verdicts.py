@@ -84,3 +84,21 @@ def test_valley_with_no_bottom(bend, computed_in):
     assert not runs.success.any()
     # Without a bend the runs get as far as the overflow of the root, where 0 times that is NaN.
     assert (runs.status == (Status.UNBOUNDED if bend else Status.LINE_SEARCH_FAILED)).mean() > 0.5
+
+
+@pytest.mark.sweep
+def test_redundant_parameters_do_not_drift_apart():
+    """Far along a free gauge, rounding feigns a fall. In float32 such an answer would be lost."""
+    rng = np.random.default_rng(0)
+    designs = rng.normal(size=(200, 40, 4))[..., [0, 1, 2, 3, 3]]
+    data = designs @ np.full(5, 0.4) + 0.05 * rng.normal(size=(200, 40))
+
+    def fit(design, y):
+        def residuals(x):
+            return design @ x + (design @ x) ** 2 / 20 - y
+
+        row = jaxcg.Constraint(lambda x: x[1] + x[2], upper=0.8)
+        return jaxcg.least_squares(residuals, np.full(5, 0.37), constraints=row)
+
+    fits = jax.vmap(fit)(designs, data)
+    assert fits.success.all() and abs(fits.x).max() < 1e4
