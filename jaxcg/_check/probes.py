@@ -78,7 +78,7 @@ class _Seen(NamedTuple):
     is_step: Array  # whether it is the move or a step of linear CG, whose parabola counts
     is_lower: Array
     has_slope: Array  # whether it has stayed off any plateau
-    far_noise: Array  # by how much more f may round at its far end
+    far_noise: Array | float  # by how much more f may round at its far end
     curves_down: Array
 
 
@@ -171,8 +171,7 @@ def advance(
 
     kinked, miss, measures = probe.is_kinked(tol.noise), probe.error, own.stage == NOISE
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
-    # Along a free gauge a probe grows until its far end rounds by far more than this point does.
-    far_noise = jnp.minimum(_MISSES * miss, vectors.epsilon(state.x) ** (1 / 3) * step * tol.noise)
+    far_noise = _far_noise(plan, probe, tol)
     least_rise, looks = -tol.noise - far_noise, ~measures
     is_lower = looks & probe.is_finite & (probe.rise < least_rise)
     is_step, has_slope = looks & (own.stage < LEAP), ~probe.has_levelled(tol.noise)
@@ -205,6 +204,17 @@ def advance(
     seen = _Seen(probe, step, is_step, is_lower, has_slope, far_noise, probe.bend < least_rise)
     believed = functools.partial(_believed, plan, tol, centre, seen)
     return loops.when(~(resizes | kinked), believed, state), kinked
+
+
+def _far_noise(plan: Plan, probe: Probe, tol: Tolerances) -> Array | float:
+    """Along a free gauge, a probe grows until the rounding at its far end feigns a fall.
+
+    That rounding grows with the unknowns, so it is known where their sizes are.
+    """
+    if plan.cancellation is None:
+        return 0.0
+    growth = vectors.largest(entrywise(jnp.divide, probe.s, plan.cancellation.sizes))
+    return jnp.minimum(_MISSES * probe.error, growth * tol.noise)
 
 
 def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: State) -> State:

@@ -50,7 +50,7 @@ class ConstrainedRun(Run):
         """Any pass may end a round, which is most of the code. So one program makes them all."""
         return jnp.zeros((), bool)
 
-    def always_probes(self, state: ConstrainedState) -> bool:
+    def often_probes(self, state: ConstrainedState) -> bool:
         return False
 
     def knowing(self, is_probing: bool) -> Run:

@@ -147,10 +147,12 @@ class Run:
         """Whether the next pass needs only the part of the loop that `Plan.is_probing` selects."""
         return rule_of(self.plan).is_probing(self.plan, state)
 
-    def always_probes(self, state: Any) -> bool:
-        """Whether every success takes such passes. A model can stand in for them."""
+    def often_probes(self, state: Any) -> bool:
+        """Whether such passes are usual. A model replaces them, unless bounds get in its way."""
         has_model = self.plan.preconditioner.probe_length(state.learned) is not None
-        return isinstance(rule_of(self.plan), ByCheck) and not has_model
+        return isinstance(rule_of(self.plan), ByCheck) and (
+            self.plan.space.is_constrained or not has_model
+        )
 
     def knowing(self, is_probing: bool) -> "Run":
         """The run that makes only the passes for which `is_probing` has this answer."""

@@ -1,7 +1,7 @@
 """The driver that calls each pass from Python.
 
 The pass knows only flat vectors, so it serves every function. Its parts are programs of their own.
-Those that a run is sure to need compile side by side, and the others when they are reached.
+Those that a run is likely to need compile side by side, and the others when they are reached.
 """
 
 import enum
@@ -119,7 +119,7 @@ def _as_array(dtype: Any, leaf: Any) -> Any:
 
 def _expected(run: Run, state: Any) -> list[Part]:
     """The largest come first. A control loop has a `gtol`, and must not wait at its second step."""
-    probes = [Part.PROBE] * run.always_probes(state)
+    probes = [Part.PROBE] * run.often_probes(state)
     return [Part.DESCEND, *probes, *[Part.RESUME] * (run.plan.stopping.gtol is not None)]
 
 

@@ -121,7 +121,7 @@ def test_noise_is_not_blamed_on_a_kink(method):
     for seed, level in enumerate([1e-2, 3e-3, 1e-3, 1e-4] * 3):
         y = jnp.sin(t) + level * jax.random.normal(jax.random.key(seed), (60,))
         result = jaxcg.solve(f, jnp.zeros(3), method, args=(y,), dtype=jnp.float32)
-        assert result.success or "jax_enable_x64" in result.message
+        assert result.success or "float64" in result.message
         if not (result.success or result.status == Status.PRECISION_LIMIT):
             # Only an edge may be blamed, where the Cholesky factor really fails.
             near = result.x[None] * (1 + 1e-4 * jax.random.normal(jax.random.key(0), (200, 3)))
