@@ -28,8 +28,9 @@ from jaxcg._preconditioner.scalings import Scalings
 from jaxcg._problem.objective import Point
 from jaxcg._wolfe import search as wolfe
 
-# So many checks in a row without progress end a run.
-MOST_FRUITLESS = 8
+# So many checks in a row without progress end a run. Each raises the noise that is assumed, which
+# would come to hide a kink. So at one, the second number does.
+MOST_FRUITLESS, _MOST_AT_A_KINK = 8, 2
 # The noise is measured over a step of about so many last bits.
 _LAST_BITS = 3
 # A probe aims to change f by this many times the noise, or by ε^(−1/3) times its rounding.
@@ -101,7 +102,9 @@ def begin(plan: Plan, state: State, tol: Tolerances) -> State:
     has_vanished = stalls.has_vanished(state, tol, is_undefined)
     failure = jnp.where(has_vanished, stalls.unless_lost(plan, state), failure)
     state = opened(plan, state._replace(check=own._replace(noisy=noisy)))
-    ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > MOST_FRUITLESS)
+    is_sharp = has_kink & stalls.has_slope(state, tol)
+    most = jnp.where(is_sharp, np.int32(_MOST_AT_A_KINK), np.int32(MOST_FRUITLESS))
+    ends = (blocked & (state.check.stage != LEAP)) | (record.fruitless > most)
     return state._replace(status=jnp.where(ends, failure, state.status))
 
 

@@ -79,8 +79,12 @@ def failure(state: State, tol: Tolerances) -> Array:
 
 def _is_steep(state: State, tol: Tolerances) -> Array:
     """Whether the gradient is far too large for rounding, beside its first value and beside `f`."""
-    least = tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span
-    return ~has_flattened(state) & (state.sensitivity > least)
+    return ~has_flattened(state) & has_slope(state, tol)
+
+
+def has_slope(state: State, tol: Tolerances) -> Array:
+    """Whether `Σ|xᵢgᵢ|` is a fair share of the span of `f`, as at a kink and not at a minimum."""
+    return state.sensitivity > tolerances.epsilon_of(state) ** (1 + _STEEP) * tol.span
 
 
 def has_flattened(state: State) -> Array:
