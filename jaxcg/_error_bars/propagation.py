@@ -30,6 +30,7 @@ class KeptFactor:
 
 def propagated(g: Callable[[Tree], Any], x: Tree, spread: Spread) -> tuple[Any, Any]:
     """`g(x)` and its standard errors. Only a few vectors as long as its output are held."""
+    spread = jax.tree.map(jnp.asarray, spread)  # a stored result has NumPy's arrays
     value, flat, outputs = _flattened(g, x)
     centre, spread = lax.stop_gradient(
         (Flattener(vectors.widen(x)).flatten(x) + spread.inward, spread)

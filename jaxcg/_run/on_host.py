@@ -137,8 +137,8 @@ def _program(packing: Packing, part: Part) -> Any:
         return loops.as_one_kernel(whole, (arrays, packing.unpack(arrays).inside))
 
     # A call costs more than the pass itself, so full optimisation would only lengthen the wait.
-    level = int(part in (Part.DESCEND, Part.PROBE))
-    return jax.jit(one_pass, compiler_options={"xla_backend_optimization_level": level})
+    # All parts have one level, since each may work out the next trial and must round it alike.
+    return jax.jit(one_pass, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def _next(part: Part, carry: Carry, evaluated: Any) -> Carry:
