@@ -73,7 +73,7 @@ def map_rows(
     if threads == 1:
         work(report)
     else:
-        pool = futures.ThreadPoolExecutor(threads, "jaxcg")
+        pool = futures.ThreadPoolExecutor(threads, "jaxcg-starts")
         try:
             busy = {pool.submit(work, lambda _: None) for _ in range(threads)}
             while busy:

@@ -174,7 +174,7 @@ def test_ctrl_c_ends_it(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         jaxcg.multistart(rosenbrock, np.zeros((10**6, 2)), batch_size=300, progress=True)
     for thread in threading.enumerate():
-        if thread.name.startswith("jaxcg"):
+        if thread.name.startswith("jaxcg-starts"):
             thread.join()
     assert max(calls) < 10**6 / 2
 
