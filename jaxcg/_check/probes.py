@@ -37,8 +37,6 @@ _LAST_BITS = 3
 _CLEAR_OF_NOISE = 300
 # The gradient has vanished if rounding x changes f by less than this power of ε times its span.
 _FLAT = 4 / 3
-# A long probe counts only if it shows so many times what it misses its parabola by.
-_MISSES = 1000
 # A probe is resized at most so many times, or twice as many on its way back from a kink.
 _MOST_RESIZES = 5
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
@@ -79,7 +77,7 @@ class _Seen(NamedTuple):
     is_step: Array  # whether it is the move or a step of linear CG, whose parabola counts
     is_lower: Array
     has_slope: Array  # whether it has stayed off any plateau
-    far_noise: Array | float  # by how much more f may round at its far end
+    least_noise: Array  # by how much more f may round at the minimum of its parabola
     curves_down: Array
 
 
@@ -172,9 +170,10 @@ def advance(
     y = space.free(centre.x, centre.gradient, y)
     probe = linear_cg.probe(centre.g, s, y, (point.fun - state.fun).astype(h.dtype))
 
-    kinked, miss, measures = probe.is_kinked(tol.noise), probe.error, own.stage == NOISE
+    far_noise, least_noise = _far_noise(state, probe, tol)
+    miss, measures = probe.error, own.stage == NOISE
+    kinked = probe.is_kinked(tol.noise + far_noise)
     aim, factor, too_short, too_long = probe.resized(own.aim, tol.noise, kinked)
-    far_noise = _far_noise(plan, probe, tol)
     least_rise, looks = -tol.noise - far_noise, ~measures
     is_lower = looks & probe.is_finite & (probe.rise < least_rise)
     is_step, has_slope = looks & (own.stage < LEAP), ~probe.has_levelled(tol.noise)
@@ -204,30 +203,37 @@ def advance(
         noisy=own.noisy | (is_noise & (miss < stalls.jump(tol))),
     )
     state = state._replace(check=own, search=state.search._replace(step=h * factor))
-    seen = _Seen(probe, step, is_step, is_lower, has_slope, far_noise, probe.bend < least_rise)
+    seen = _Seen(probe, step, is_step, is_lower, has_slope, least_noise, probe.bend < least_rise)
     believed = functools.partial(_believed, plan, tol, centre, seen)
     return loops.when(~(resizes | kinked), believed, state), kinked
 
 
-def _far_noise(plan: Plan, probe: Probe, tol: Tolerances) -> Array | float:
-    """Along a free gauge, a probe grows until the rounding at its far end feigns a fall.
+def _goal(state: State, tol: Tolerances) -> Array:
+    """The change of `f` that the probes of a check set out to make."""
+    level = jnp.maximum(tol.noise, state.stalls.noise)
+    least = tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
+    return jnp.maximum(_CLEAR_OF_NOISE * level, least)
 
-    That rounding grows with the unknowns, so it is known where their sizes are.
+
+def _far_noise(state: State, probe: Probe, tol: Tolerances) -> tuple[Array, Array]:
+    """By how much more `f` may round at the probe's far end, and at its parabola's minimum.
+
+    Along a free gauge, a probe grows until that feigns a fall. Rounding the unknowns at `x + s`
+    changes `f` by about `ε·√(f·Σ Hᵢᵢsᵢ²)`. The diagonal may be stale, so the goal limits this.
     """
-    if plan.cancellation is None:
-        return 0.0
-    growth = vectors.largest(entrywise(jnp.divide, probe.s, plan.cancellation.sizes))
-    return jnp.minimum(_MISSES * probe.error, growth * tol.noise)
+    stiff = entrywise(jnp.multiply, state.learned.diagonal.yy, probe.s)
+    rounding = jnp.sqrt(vectors.epsilon(state.x) * vectors.dot(stiff, probe.s) / state.line.scale)
+    rounding, most = rounding * jnp.sqrt(tol.noise), _goal(state, tol)
+    reach = jnp.maximum(jnp.abs(probe.best()[0]), 1)
+    return jnp.fmin(rounding, most), jnp.fmin(reach * rounding, most)
 
 
 def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: State) -> State:
     """Let the stage take the probe, and go on to the next one, to a descent or to success."""
     own, level, probe = state.check, jnp.maximum(tol.noise, state.stalls.noise), seen.probe
-    goal = jnp.maximum(
-        _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
-    )
+    goal = _goal(state, tol)
     (least, fall), has_moved = probe.best(), own.stage == MOVE
-    shown = jnp.maximum(fall - seen.far_noise, 0)
+    shown = jnp.maximum(fall - seen.least_noise, 0)
     course = stages.after_step(plan, state, probe, shown, level)
     course = optax.tree.where(has_moved, stages.after_move(state, probe, level), course)
     course = optax.tree.where(seen.is_step, course, stages.after_noise(goal))

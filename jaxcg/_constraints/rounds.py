@@ -70,7 +70,7 @@ def _for_round(plan: Plan, state: ConstrainedState, penalty: Penalty, holds: Arr
     noise = dot(jnp.abs(penalty.estimate(state.descent.aux.c)), rounds.rounding)
     terms = penalty.of_f * rounds.slope + dot(jnp.abs(rounds.multipliers), rounds.rows)
     model = plan.preconditioner.for_round(penalty, rounds.size, rounds.scale, may_end)
-    known = Cancellation(terms, noise, rounds.size)
+    known = Cancellation(terms, noise)
     plan = dataclasses.replace(plan, preconditioner=model, cancellation=known)
     if plan.stopping.gtol is None:
         return plan

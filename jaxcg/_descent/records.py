@@ -21,7 +21,6 @@ class Cancellation(NamedTuple):
 
     terms: Array  # their size
     noise: Array
-    sizes: Tree  # of the unknowns
 
 
 @jax.tree_util.register_dataclass

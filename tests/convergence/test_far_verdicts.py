@@ -102,3 +102,20 @@ def test_redundant_parameters_do_not_drift_apart():
 
     fits = jax.vmap(fit)(designs, data)
     assert fits.success.all() and abs(fits.x).max() < 1e4
+
+
+@pytest.mark.sweep
+def test_free_intercepts_of_a_softmax_regression_stay_small(computed_in):
+    """Only their differences count, and a common drift would round those away."""
+    rng = np.random.default_rng(0)
+    features, labels = rng.normal(size=(200, 40, 3)), np.eye(3)[rng.integers(3, size=(200, 40))]
+
+    def loss(p, features, labels):
+        logits = features @ p[1:] + p[:1]
+        return jnp.sum(p[1:] ** 2) / 100 - jnp.mean(labels * jax.nn.log_softmax(logits))
+
+    def fit(*data):
+        return jaxcg.solve(loss, jnp.zeros((4, 3)), args=data, dtype=computed_in)
+
+    fits = jax.vmap(fit)(features, labels)
+    assert np.mean(fits.success & (abs(fits.x).max(axis=(1, 2)) < 50)) >= 0.98
