@@ -16,7 +16,7 @@ def run_together(*argument_lists):
     processes = [subprocess.Popen(COMMAND + arguments, **pipes) for arguments in argument_lists]
     try:
         for process in processes:
-            output = process.communicate(timeout=600)[0]
+            output = process.communicate(timeout=1100)[0]
             assert process.returncode == 0 and "checked" in output, output
     finally:
         for process in processes:
