@@ -37,6 +37,8 @@ _LAST_BITS = 3
 _CLEAR_OF_NOISE = 300
 # The gradient has vanished if rounding x changes f by less than this power of ε times its span.
 _FLAT = 4 / 3
+# A fall by this power of ε times f counts even where rounding may feign it, lest a valley hide.
+_FEIGNED = 1 / 2
 # A probe is resized at most so many times, or twice as many on its way back from a kink.
 _MOST_RESIZES = 5
 # What the descent has learned counts this many times as much as a scaling, where f is stiffest.
@@ -208,22 +210,16 @@ def advance(
     return loops.when(~(resizes | kinked), believed, state), kinked
 
 
-def _goal(state: State, tol: Tolerances) -> Array:
-    """The change of `f` that the probes of a check set out to make."""
-    level = jnp.maximum(tol.noise, state.stalls.noise)
-    least = tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
-    return jnp.maximum(_CLEAR_OF_NOISE * level, least)
-
-
 def _far_noise(state: State, probe: Probe, tol: Tolerances) -> tuple[Array, Array]:
     """By how much more `f` may round at the probe's far end, and at its parabola's minimum.
 
     Along a free gauge, a probe grows until that feigns a fall. Rounding the unknowns at `x + s`
-    changes `f` by about `ε·√(f·Σ Hᵢᵢsᵢ²)`. The diagonal may be stale, so the goal limits this.
+    changes `f` by about `ε·√(f·Σ Hᵢᵢsᵢ²)`.
     """
-    stiff = entrywise(jnp.multiply, state.learned.diagonal.yy, probe.s)
-    rounding = jnp.sqrt(vectors.epsilon(state.x) * vectors.dot(stiff, probe.s) / state.line.scale)
-    rounding, most = rounding * jnp.sqrt(tol.noise), _goal(state, tol)
+    eps, yy = vectors.epsilon(state.x), state.learned.diagonal.yy
+    stiff = vectors.dot(entrywise(jnp.multiply, yy, probe.s), probe.s) / state.line.scale
+    rounding = jnp.sqrt(eps * stiff) * jnp.sqrt(tol.noise)
+    most = eps**_FEIGNED * jnp.abs(state.fun).astype(stiff.dtype)
     reach = jnp.maximum(jnp.abs(probe.best()[0]), 1)
     return jnp.fmin(rounding, most), jnp.fmin(reach * rounding, most)
 
@@ -231,7 +227,9 @@ def _far_noise(state: State, probe: Probe, tol: Tolerances) -> tuple[Array, Arra
 def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: State) -> State:
     """Let the stage take the probe, and go on to the next one, to a descent or to success."""
     own, level, probe = state.check, jnp.maximum(tol.noise, state.stalls.noise), seen.probe
-    goal = _goal(state, tol)
+    goal = jnp.maximum(
+        _CLEAR_OF_NOISE * level, tol.rounding / tolerances.epsilon_of(state) ** (1 / 3)
+    )
     (least, fall), has_moved = probe.best(), own.stage == MOVE
     shown = jnp.maximum(fall - seen.least_noise, 0)
     course = stages.after_step(plan, state, probe, shown, level)

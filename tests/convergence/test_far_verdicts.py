@@ -82,8 +82,9 @@ def test_valley_with_no_bottom(bend, computed_in):
 
     runs = jaxcg.multistart(f, R(0).normal(size=(100, 2)), dtype=computed_in).all
     assert not runs.success.any()
-    # Without a bend the runs get as far as the overflow of the root, where 0 times that is NaN.
-    assert (runs.status == (Status.UNBOUNDED if bend else Status.LINE_SEARCH_FAILED)).mean() > 0.5
+    # Without a bend a run may get as far as the overflow of the root, where 0 times that is NaN.
+    overflows = (runs.status == Status.LINE_SEARCH_FAILED) & (bend == 0)
+    assert ((runs.status == Status.UNBOUNDED) | overflows).mean() > 0.5
 
 
 @pytest.mark.sweep

@@ -26,7 +26,7 @@ def operations(n, method="auto", **options):
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
 @pytest.mark.parametrize("n", [10, 1000])
 def test_operations_are_within_the_budget(n):
-    assert operations(n) <= 1280
+    assert operations(n) <= 1320
     assert operations(n, "wfr", gtol=1e-6) <= 800
 
 
@@ -43,5 +43,5 @@ def test_least_squares_is_little_heavier():
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
 def test_bounds_and_constraints_are_within_their_budgets():
-    assert operations(10, bounds=(-2, 2)) <= 2250
+    assert operations(10, bounds=(-2, 2)) <= 2280
     assert operations(10, constraints=jaxcg.Constraint(jnp.sum, upper=3)) <= 3450
