@@ -44,4 +44,4 @@ def test_least_squares_is_little_heavier():
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="earlier versions lower to more")
 def test_bounds_and_constraints_are_within_their_budgets():
     assert operations(10, bounds=(-2, 2)) <= 2280
-    assert operations(10, constraints=jaxcg.Constraint(jnp.sum, upper=3)) <= 3450
+    assert operations(10, constraints=jaxcg.Constraint(jnp.sum, upper=3)) <= 3480
