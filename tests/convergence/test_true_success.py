@@ -74,7 +74,10 @@ def test_structure_with_no_support(dtype, method):
     stiffness = dtype(37.3 * (np.diag([1, 2, 2, 2, 2, 1]) - np.eye(6, k=1) - np.eye(6, k=-1)))
     starts = np.vstack([np.zeros(6), R(0).normal(size=(199, 6))]).astype(dtype)
     runs = from_each(lambda u: u @ stiffness @ u / 2 - u[2], starts, method)
-    assert not runs.success.any() and (runs.status == Status.UNBOUNDED).mean() > 0.5
+    assert not runs.success.any() and (runs.fun < -0.01 / np.finfo(dtype).eps).mean() > 0.9
+    # Out there f is all rounding, so the share that sees it fall on depends on the processor: it is
+    # about a half without fused multiply-adds.
+    assert (runs.status == Status.UNBOUNDED).mean() > 1 / 3
 
 
 @pytest.mark.default_precision
