@@ -221,7 +221,11 @@ def _far_noise(state: State, probe: Probe, tol: Tolerances) -> tuple[Array, Arra
     rounding = jnp.sqrt(eps * stiff) * jnp.sqrt(tol.noise)
     most = eps**_FEIGNED * jnp.abs(state.fun).astype(stiff.dtype)
     reach = jnp.maximum(jnp.abs(probe.best()[0]), 1)
-    return jnp.fmin(rounding, most), jnp.fmin(reach * rounding, most)
+
+    def excess(rounding: Array) -> Array:
+        return jnp.fmin(jnp.maximum(rounding - tol.noise, 0), most)
+
+    return excess(rounding), excess(reach * rounding)
 
 
 def _believed(plan: Plan, tol: Tolerances, centre: _Centre, seen: _Seen, state: State) -> State:
