@@ -45,7 +45,7 @@ def short_of_an_edge(x: Tree, jac: Tree, status: Any) -> Tree:
     def on_leaf(x: Any, g: Any) -> Any:
         if x.dtype.kind == "c":
             return x
-        xp: Any = jnp if is_traced(x, g, status) else np
+        xp: Any = _namespace(x, g, status)
         near, is_blocked = doubles.nearest(xp.asarray(x)), status == int(Status.LINE_SEARCH_FAILED)
         uphill = xp.nextafter(near, xp.copysign(np.inf, g).astype(near.dtype))
         is_blocked = xp.reshape(is_blocked, status.shape + (1,) * (x.ndim - status.ndim))
@@ -54,6 +54,13 @@ def short_of_an_edge(x: Tree, jac: Tree, status: Any) -> Tree:
 
     with np.errstate(all="ignore"):
         return jax.tree.map(on_leaf, x, jac)
+
+
+def _namespace(*arrays: Any) -> Any:
+    """NumPy compiles nothing, but cannot read a tracer, or the shards of other processes."""
+    if is_traced(*arrays) or any(isinstance(v, jax.Array) and len(v.devices()) > 1 for v in arrays):
+        return jnp
+    return np
 
 
 def _nearest(x: Tree) -> Tree:
@@ -80,7 +87,7 @@ def published(result: Result, at: Rounded, exact: Result) -> Result:
     """The result in float32. It has the `fun` and the `aux` of `at`, with their derivatives."""
     spread = exact._spread and (exact._spread, exact.x)
     result, at = doubles.rounded((dataclasses.replace(result, state=None), at))
-    xp: Any = jnp if is_traced(result.status, at.fits) else np
+    xp: Any = _namespace(result.status, at.fits)
     status = xp.where(result.success & ~at.fits, code(Status.PRECISION_LIMIT), result.status)
     fields = {"x": result.x, "fun": result.fun, "jac": at.jac, "aux": result.aux, "status": status}
     if at.violation is not None:

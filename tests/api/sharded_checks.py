@@ -254,7 +254,11 @@ def main(axis_type, process=None, port=None):
     mesh = jax.make_mesh((4,), ("devices",), axis_types=(AxisType[axis_type],))
     check_one_solve(mesh, 40_000, "auto")
     check_multistart(mesh)
-    if process is None:
+    if process is not None:
+        with jax.enable_x64(False):
+            check_one_solve(mesh, 48, "auto")
+            check_multistart(mesh)
+    else:
         check_many_leaves()
         check_second_device()
         with jax.enable_x64(False):
