@@ -47,7 +47,7 @@ def iteration(problem: NLP, at: PrimalDual) -> Coroutine:
     if scaling.is_outdated(problem, at):
         at = _rescaled(problem, at)
 
-    at, damping = newton.corrected(problem, at._replace(age=at.age + 1))
+    at, damping = newton.corrected(problem, problem.relaxed(at)._replace(age=at.age + 1))
     is_damped, is_first = damping > newton.flat(problem, at), True
     least = max(problem.noise, at.is_restoring * problem.eps**_OF_LEAST_EXCESS * newton.scale(at))
     while _is_solved(problem, at, step := newton.step(problem, at, at.h), least, is_damped):

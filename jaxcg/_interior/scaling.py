@@ -57,7 +57,9 @@ def rescaled(problem: NLP, at: PrimalDual, growth: float = 1.0) -> PrimalDual:
         sizes = np.maximum(np.minimum(np.minimum(sizes, reach), widths), least)
     # A row whose size grew with its miss could hide all the excess of the others.
     distance *= np.where(problem.excess(at) == 0, 1, _OF_A_MISS)
-    of_rows = j @ (sizes * ~problem.is_fixed[:n]) + distance
+    # A row that no free unknown moves may lie on its limit, and has only its terms for a size.
+    of_rows = j @ (sizes * ~problem.is_fixed[:n])
+    of_rows = np.where(of_rows > 0, of_rows, problem.terms) + distance
     sizes = np.concatenate([sizes, np.maximum(of_rows, earlier[n:])])
     at = at._replace(sizes=np.where(sizes > 0, sizes, np.r_[usual, 1 + 0 * at.c]))
     return at._replace(scale=max(_slope(problem, at), _MOST_SHRINKING * at.scale))

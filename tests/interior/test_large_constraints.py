@@ -157,6 +157,19 @@ def test_predictive_control_meets_its_gtol_and_starts_warm():
 
 
 @pytest.mark.sweep
+def test_predictive_control_goes_on_where_the_car_touches_the_disc():
+    """There the first states are pinned to the limit of their row, which leaves no interior."""
+    loop = PredictiveControl(maxfev=120)
+    result, clearances = loop.solve(loop.start, np.zeros(4)), []
+    for _ in range(20):
+        first = loop.next_state(result.x)
+        result, cold = loop.solve(result.state, first), loop.solve(loop.start, first)
+        assert result.success and cold.success
+        clearances.append(np.hypot(first[0] - 3, first[1] - 0.2) - 1)
+    assert abs(min(clearances)) < 1e-8
+
+
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["rows", "rows-fits"])
 def test_planted_answers_from_any_start_in_any_units(kind):
     batch = planted.problems(kind, 30, 1, "float64")
