@@ -159,7 +159,7 @@ def test_predictive_control_meets_its_gtol_and_starts_warm():
 @pytest.mark.sweep
 def test_predictive_control_goes_on_where_the_car_touches_the_disc():
     """There the first states are pinned to the limit of their row, which leaves no interior."""
-    loop = PredictiveControl(maxfev=120)
+    loop = control.PredictiveControl(maxfev=120)
     result, clearances = loop.solve(loop.start, np.zeros(4)), []
     for _ in range(20):
         first = loop.next_state(result.x)
