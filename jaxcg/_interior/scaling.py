@@ -32,6 +32,8 @@ def rescaled(problem: NLP, at: PrimalDual, growth: float = 1.0) -> PrimalDual:
     """The iterate with the sizes that its point shows, were that larger by this `growth`."""
     n, j, (lower, upper) = problem.n, problem.kkt.magnitudes, problem.bounds
     value, rows, widths = np.abs(at.x), rows_of(j), (upper - lower)[:n]
+    # A measured state that should be 0 may hold the rounding of the others, which is no size.
+    value = np.where(problem.is_fixed[:n] & (value < _ALONE * value.max()), 0, value)
     distance = np.nan_to_num(np.abs(at.c - problem.bounds[:, n:]).min(0), posinf=0)
     # The entries of a leaf are taken to have one unit, until a bound or a function denies it.
     earlier = _MOST_SHRINKING * at.sizes
