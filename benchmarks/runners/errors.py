@@ -106,13 +106,12 @@ def truth(p, z):
     plain = basis @ np.linalg.pinv(along.T @ along, 1e-12) @ basis.T
     is_robust = (np.abs(r) > p.f_scale / 0.99).any()
     usual = p.of_y**-2.0 if p.kind == "absolute" and not is_robust else huber
-    variances = usual * plain.diagonal()
+    variances, inverse = usual * plain.diagonal(), plain.diagonal() / mean
     if p.kind == "sandwich":
-        half = basis @ np.linalg.pinv(along.T * curvature @ along, 1e-12) @ along.T * psi
-        variances = m / (m - rank) * (half**2).sum(1)
-    rises = mean * np.where(
-        plain.diagonal() > 1e-20, variances / (plain.diagonal() + 1e-300), usual
-    )
+        bread = basis @ np.linalg.pinv(along.T * curvature @ along, 1e-12)
+        variances = m / (m - rank) * ((bread @ along.T * psi) ** 2).sum(1)
+        inverse = (bread @ basis.T).diagonal()
+    rises = np.where(plain.diagonal() > 1e-20, variances / (inverse + 1e-300), mean * usual)
     is_open = (np.abs(basis @ linalg.null_space(along, 1e-9)) > 1e-6).any(1)
     errors = np.select([on_bound, is_open], [np.nan, np.inf], np.sqrt(np.abs(variances)))
     return np.where(errors < 1e-12 * np.sqrt(usual), 0, errors), rises, m - rank

@@ -121,11 +121,14 @@ def errors(local: Curvature, shifted: Callable[[Any], Any], kind: str, success: 
         own = scatter(local.misfit, (local.matrix != 0).any(0), rank, v.dtype)
     root = v * xp.where(is_resolved, 1 / xp.sqrt(values), 0)[None]
     plain, (factor, usual, rise) = motion @ basis @ root, factors(own, kind, xp.ones((), v.dtype))
+    stepped = plain
     if kind == "sandwich":
         u = (basis @ root).T @ (local.scores if own is None else local.matrix)
-        middle, blind = (
-            _of_scores(u, is_resolved) if own is None else _of_residuals(own, u, is_resolved)
-        )
+        if own is None:
+            middle, blind = _of_scores(u, is_resolved)
+        else:
+            middle, blind, bread = _of_residuals(own, u, is_resolved)
+            stepped = plain @ bread
         root, blind = root @ middle, xp.sqrt(usual) * plain @ blind
 
     directions = motion @ basis @ xp.where(is_resolved[None], root * xp.sqrt(factor), v)
@@ -135,7 +138,7 @@ def errors(local: Curvature, shifted: Callable[[Any], Any], kind: str, success: 
     spread = Spread(directions, xp.where(is_resolved, 0, doubts), scales, local.inward, None, blind)
     unheld = xp.concatenate([unheld, _rounding(v) ** 0.5 * local.scales[:, None]], 1)
     variances = variance(spread.sums(directions, unheld, blind))
-    spread = spread._replace(rises=rises(rise, usual, variances, (plain**2).sum(1)))
+    spread = spread._replace(rises=rises(kind, rise, usual, variances, (plain * stepped).sum(1)))
     parts = (local.matrix, local.scores, local.held)
     is_finite = xp.stack([xp.isfinite(v).all() for v in parts if v is not None]).all()
     return finished(spread, variances, reasons, (success, is_finite), own, kind)
@@ -151,10 +154,14 @@ def factors(own: "Scatter | None", kind: str, one: Any) -> tuple[Any, Any, Any]:
     return xp.where(is_known, own.factor(kind), 1), xp.where(is_known, usual, 1), own.mean_curvature
 
 
-def rises(rise: Any, usual: Any, variances: Any, plain: Any) -> Any:
-    """Those of a `Spread`, which make a profile agree with the standard error."""
+def rises(kind: str, rise: Any, usual: Any, variances: Any, plain: Any) -> Any:
+    """Those of a `Spread`, which make a profile agree with the standard error.
+
+    `plain` is the diagonal of the inverse. That of a sandwich has the loss's curvature in it.
+    """
     xp, ratios = variances.__array_namespace__(), variances / plain
-    return rise * xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, usual)
+    ratios = ratios if kind == "sandwich" else rise * ratios
+    return xp.where(xp.isfinite(ratios) & (ratios > 0), ratios, rise * usual)
 
 
 def finished(
@@ -249,16 +256,17 @@ def mixed(count: int, dtype: Any) -> np.ndarray:
     return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(dtype)
 
 
-def _of_residuals(own: Scatter, u: Any, is_resolved: Any) -> tuple[Any, Any]:
-    """The root of White's matrix, and what it is blind to. `u` is `J` made orthonormal.
+def _of_residuals(own: Scatter, u: Any, is_resolved: Any) -> tuple[Any, Any, Any]:
+    """The root of White's matrix, what it is blind to, and its bread. `u` is `J` made orthonormal.
 
     A residual with a leverage of 1 is fitted exactly, whatever its error.
     """
     xp, eye = u.__array_namespace__(), np.eye(len(u), dtype=u.dtype)
-    bread = (u * own.curvature[None]) @ u.T + xp.diag((~is_resolved).astype(u.dtype))
-    half = _finite(xp.linalg.inv(_finite(bread + _rounding(u) ** 2 * eye)) @ (u * own.psi[None]))
+    hessian = (u * own.curvature[None]) @ u.T + xp.diag((~is_resolved).astype(u.dtype))
+    bread = xp.linalg.inv(_finite(hessian + _rounding(u) ** 2 * eye))
+    half = _finite(bread @ (u * own.psi[None]))
     is_blind = 1 - (u**2).sum(0) < no_scatter(float(np.finfo(u.dtype).eps))
-    return _root(half)[0], xp.where(is_blind[None], u, 0) @ mixed(u.shape[1], u.dtype)
+    return _root(half)[0], xp.where(is_blind[None], u, 0) @ mixed(u.shape[1], u.dtype), bread
 
 
 def _of_scores(u: Any, is_resolved: Any) -> tuple[Any, Any]:

@@ -91,7 +91,7 @@ def errors(
     reasons = jnp.where(is_tied & (len(flat.is_active) > 0), int(Reason.TIED), reasons)
     directions = found.directions * jnp.where(found.doubts == 0, jnp.sqrt(factor), 1)[None]
     inward = Flattener(x).flatten(vectors.subtract(at.space.interior(x, jnp.ones((), bool)), x))
-    rises = covariance.rises(rise, usual, variances, found.plain)
+    rises = covariance.rises(kind, rise, usual, variances, found.plain)
     blind = jnp.sqrt(factor) * found.blind if kind == "sandwich" else None
     spread = Spread(directions, found.doubts * tiny, found.scales, inward, rises, blind)
     variances *= jnp.where(jnp.isfinite(variances), found.scales**2, 1)

@@ -152,3 +152,14 @@ def test_gauge_that_a_long_row_fixes_or_that_a_rotation_leaves():
 
     result = jaxcg.solve(ring, np.full(5, 2.0), covariance=True, preconditioner="sparse")
     np.testing.assert_allclose(result.stderr, [np.inf, np.inf, 1, 1, 1])
+
+
+@pytest.mark.parametrize("preconditioner", [None, "sparse"])
+def test_profile_of_a_robust_sandwich_is_as_wide_as_its_error(preconditioner):
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(2000, 3)), rng.normal(size=2000)
+    options = {"loss": "huber", "f_scale": 0.5, "covariance": "sandwich", "profile": True}
+    fit = jaxcg.least_squares(
+        lambda x: design @ x - y, np.zeros(3), preconditioner=preconditioner, **options
+    )
+    np.testing.assert_allclose((fit.interval[1] - fit.interval[0]) / 2, fit.stderr, rtol=0.03)
