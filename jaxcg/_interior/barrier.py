@@ -14,6 +14,9 @@ from jaxcg._sparse.requests import Coroutine
 # A barrier problem is solved when its error is at most this share of the duality gap, or under
 # damping the second. μ then falls by the paper's κμ, or to its power θμ as a share of the scale.
 _SOLVED, _SOLVED_IF_DAMPED, _FALL, _POWER = 0.2, 1e-3, 0.2, 1.5
+# Without an interior, the step to the rows closes gaps, and y grows as fast as the misses shrink.
+# That part of the error falls only with μ. So misses worth so many duality gaps do not count.
+_NO_INTERIOR = 5
 # Where the bounds keep cutting steps short, the duality gap rises to this share of the error, but
 # by no more than the second factor.
 _RAISED, _MOST_RAISED = 0.3, 100
@@ -108,9 +111,11 @@ def _is_solved(
     problem: NLP, at: PrimalDual, step: NewtonStep, least: float, is_damped: bool
 ) -> bool:
     """The paper's test of `Eμ`, in changes of the objective, which have no units of `x`."""
-    allowed = max(at.mu * problem.count * (_SOLVED_IF_DAMPED if is_damped else _SOLVED), least)
+    gap = at.mu * problem.count
+    allowed = max(gap * (_SOLVED_IF_DAMPED if is_damped else _SOLVED), least)
+    error = max(step.fall, step.error - 2 * min(step.misses, _NO_INTERIOR * gap))
     most = np.maximum(allowed / at.scale * at.sizes[problem.n :], problem.allowed * problem.terms)
-    return step.error <= allowed and (at.is_restoring or bool((np.abs(at.h) <= most).all()))
+    return error <= allowed and (at.is_restoring or bool((np.abs(at.h) <= most).all()))
 
 
 def _adapted(

@@ -30,7 +30,8 @@ class NewtonStep(NamedTuple):
     dy: np.ndarray
     slope: float  # of the merit φ
     fall: float  # twice what the model predicts for the Lagrangian
-    error: float  # that, and what the misses of the rows are worth
+    misses: float  # what those of the rows are worth
+    error: float  # both, and the distance from the central path
 
 
 def objective(at: PrimalDual) -> float:
@@ -107,9 +108,10 @@ def step(problem: NLP, at: PrimalDual, h: np.ndarray) -> NewtonStep:
     off_centre = (at.z * np.abs(dw) * np.minimum(np.abs(dw) / at.gaps, 1)).sum()
     if at.is_restoring:
         fall = abs(residual @ dw + (at.z / at.gaps).sum(0) @ dw**2)
-        return NewtonStep(dw, dy, residual @ dw, fall, fall + off_centre)
+        return NewtonStep(dw, dy, residual @ dw, fall, 0.0, fall + off_centre)
     fall = abs(residual @ dw + dy @ problem.kkt.push(dw) + (at.z / at.gaps).sum(0) @ dw**2)
-    return NewtonStep(dw, dy, g @ dw, fall, fall + np.abs((at.y + dy) * h).sum() + off_centre)
+    misses = np.abs((at.y + dy) * h).sum()
+    return NewtonStep(dw, dy, g @ dw, fall, misses, fall + misses + off_centre)
 
 
 def negative_curvature(problem: NLP, at: PrimalDual) -> tuple[np.ndarray, float] | None:
