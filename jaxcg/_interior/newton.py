@@ -15,6 +15,8 @@ FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, RELAXED = 1e-4, 8, 100, 1 / 3
 _FLAT, _ROUNDINGS = 1e-10, 256
 # A restoration stays near its start, under a δw of this share of the duality gap for each unknown.
 _PROXIMAL = 0.3
+# Without an interior, a δc of this share of the relative duality gap keeps y bounded.
+_YIELDS = 0.05
 # So many steps of inverse iteration bring out a negative curvature.
 _INVERSE_STEPS = 12
 # Within this share of its size from a bound, the barrier is free to push an unknown away.
@@ -76,7 +78,10 @@ def added(problem: NLP, at: PrimalDual, damping: float) -> np.ndarray:
 def surplus(problem: NLP, at: PrimalDual, diagonal: np.ndarray, is_singular: bool) -> int:
     """Factor the system with this diagonal, as `KKT.factor` does."""
     units = at.sizes / np.sqrt(scale(at) / problem.n)
-    return problem.kkt.factor(diagonal, at.softness, units, is_singular)
+    softness = at.softness
+    if at.lacks_interior and not at.is_restoring:
+        softness = _YIELDS * at.mu * problem.count / at.scale * units[problem.n :] ** 2
+    return problem.kkt.factor(diagonal, softness, units, is_singular)
 
 
 def corrected(problem: NLP, at: PrimalDual) -> tuple[PrimalDual, float]:

@@ -50,12 +50,15 @@ def rescaled(problem: NLP, at: PrimalDual, growth: float = 1.0) -> PrimalDual:
     least = np.maximum(_LEAST_SIZE * usual, np.minimum(felt, at.sizes[:n]))
     least = np.maximum(value, least * ~problem.is_fixed[:n])
     sizes = np.maximum(np.minimum(usual, widths), least)
+    # No row passes on a size over which the curvature would outweigh all the terms of f.
+    steep = np.sqrt((at.scale and problem.of_f or np.inf) / problem.kkt.curvatures)
     for _ in range(_SWEEPS):
         own, reach = j.data * sizes[j.indices], np.full(n, np.inf)
         others = (j @ sizes + distance)[rows] - own
         np.minimum.at(reach, j.indices, np.where(others > _ALONE * own, others / j.data, np.inf))
         # A reach that dwarfs the usual size comes from a derivative that happens to vanish.
-        sizes = np.maximum(sizes, np.where(_LEAST_SIZE * reach < usual, _OF_REACH * reach, 0))
+        grown = np.where(_LEAST_SIZE * reach < usual, _OF_REACH * reach, 0)
+        sizes = np.maximum(sizes, np.fmin(grown, steep))
         sizes = np.maximum(np.minimum(np.minimum(sizes, reach), widths), least)
     # A row whose size grew with its miss could hide all the excess of the others.
     distance *= np.where(problem.excess(at) == 0, 1, _OF_A_MISS)
