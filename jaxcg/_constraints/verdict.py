@@ -76,14 +76,15 @@ def stiffest(last: Last) -> Array:
     return jnp.where(is_near & (most > 0), most, jnp.inf)
 
 
-def is_bottomless(fun: Any, dtype: Any = None) -> Any:
-    """Whether a value is below any that a bounded problem has."""
-    return fun < -(float(jnp.finfo(dtype or fun.dtype).eps) ** -_BOTTOMLESS)
+def bottom(dtype: Any) -> float:
+    """A value below any that a bounded problem has."""
+    return -(float(jnp.finfo(dtype).eps) ** -_BOTTOMLESS)
 
 
 def plunges(last: Last) -> Array:
     """Whether the descent has fallen that far, and is still falling."""
-    return is_bottomless(last.fun) & (last.has_grown | (last.status == code(Status.UNBOUNDED)))
+    is_falling = last.has_grown | (last.status == code(Status.UNBOUNDED))
+    return (last.fun < bottom(last.fun.dtype)) & is_falling
 
 
 def is_feasible(last: Last) -> Array:
@@ -107,7 +108,8 @@ def status(last: Last) -> Array:
     is_believed = (last.penalty.weights <= stiffest(last)).all()
     of_excess = jnp.equal(last.penalty.of_f, 0)  # whether the descent has minimised that alone
     is_solved = ~of_excess & is_minimum & is_complementary & is_believed
-    is_unbounded = (plunges(last) | (of_excess & is_bottomless(last.fun))) & is_feasible(last)
+    is_low = last.fun < bottom(last.fun.dtype)
+    is_unbounded = (plunges(last) | (of_excess & is_low)) & is_feasible(last)
     own = jnp.where(is_solved, code(Status.CONVERGED), np.int32(RUNNING))
     own = jnp.where(is_unbounded, code(Status.UNBOUNDED), own)
     return jnp.where(of_excess & is_minimum & is_violated(last), code(Status.INFEASIBLE), own)

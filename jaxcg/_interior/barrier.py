@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxcg._base.status import RUNNING, Status
-from jaxcg._constraints.verdict import is_bottomless
-from jaxcg._interior import crossover, line_search, newton, restoration, scaling
+from jaxcg._constraints.verdict import bottom
+from jaxcg._interior import crossover, line_search, newton, ray, restoration, scaling
 from jaxcg._interior.line_search import empty_filter, theta
 from jaxcg._interior.newton import NewtonStep
 from jaxcg._interior.problem import NLP
@@ -41,7 +41,7 @@ def iteration(problem: NLP, at: PrimalDual) -> Coroutine:
     """The next iterate, and the status."""
     at = restoration.with_multipliers(problem, at) if at.is_restoring else at
     yield from problem.linearise(at)
-    if is_bottomless(at.f, problem.dtype) and problem.holds(problem.excess(at), problem.allowed):
+    if at.f < bottom(problem.dtype) and problem.is_feasible(at):
         return at, Status.UNBOUNDED
     if at.age > _MOST_ITERATIONS:
         return at, Status.LINE_SEARCH_FAILED
@@ -78,6 +78,8 @@ def iteration(problem: NLP, at: PrimalDual) -> Coroutine:
         at = at._replace(mu=max(gap, _FALL * least) / problem.count)
         at = at if at.is_restoring else _rescaled(problem, at._replace(wanted_theta=np.inf))
 
+    if not at.is_restoring and (far := (yield from ray.bottomless(problem, at, step.dw))):
+        return far, Status.UNBOUNDED
     return (yield from _stepped(problem, at, step, damping, least))
 
 

@@ -24,7 +24,7 @@ _MOST_RISE = 1e3
 _UNEXPLAINED = 10
 # No trial moves an unknown by more than so many times its size. Where the model is not convex,
 # none moves the mean one by more than its size.
-_FARTHEST = 1e3
+FARTHEST = 1e3
 # A search fails below this share of its first trial, or of the sizes if those are shorter.
 _SHORTEST = 1e-5
 
@@ -78,7 +78,7 @@ def search(problem: NLP, at: PrimalDual, step: NewtonStep, is_damped: bool) -> C
 
     first = longest(step.dw)
     moves = np.abs(step.dw / at.sizes)[: problem.n]
-    alpha = min(first, _FARTHEST / moves.max(), 1 / moves.mean() if is_damped else 1)
+    alpha = min(first, FARTHEST / moves.max(), 1 / moves.mean() if is_damped else 1)
     while alpha > _SHORTEST * min(first, 1 / np.abs(step.dw / at.sizes).max()):
         new = yield from problem.moved(at, alpha * step.dw)
         if good := accepted(new, alpha):

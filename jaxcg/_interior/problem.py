@@ -104,6 +104,10 @@ class NLP:
         """Whether no row misses by more than this share of its terms."""
         return bool((np.abs(missed) <= share * self.terms).all())
 
+    def is_feasible(self, at: PrimalDual) -> bool:
+        """Whether the rows are within their limits, but for their noise."""
+        return self.holds(self.excess(at), self.allowed)
+
     def excess(self, at: PrimalDual) -> np.ndarray:
         """By how much each row lies above its upper limit, or below its lower one if negative."""
         return at.c - np.clip(at.c, *self.bounds[:, self.n :])

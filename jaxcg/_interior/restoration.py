@@ -43,11 +43,11 @@ def ended(problem: NLP, at: PrimalDual) -> PrimalDual:
 
 def at_least_excess(problem: NLP, at: PrimalDual) -> tuple[PrimalDual, int]:
     """Only a least excess in the user's own units shows that no point nearby is feasible."""
-    excess = problem.excess(at)
-    if problem.holds(excess, problem.allowed):
+    if problem.is_feasible(at):
         return ended(problem, at), RUNNING
     if at.phase == Phase.RESTORATION:
         return _in_phase(problem, at, Phase.PLAIN_RESTORATION), RUNNING
+    excess = problem.excess(at)
     is_missed = np.abs(excess) > problem.allowed * problem.terms
     return at._replace(y=excess * is_missed), Status.INFEASIBLE
 
