@@ -15,8 +15,9 @@ FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, RELAXED = 1e-4, 8, 100, 1 / 3
 _FLAT, _ROUNDINGS = 1e-10, 256
 # A restoration stays near its start, under a δw of this share of the duality gap for each unknown.
 _PROXIMAL = 0.3
-# Without an interior, a δc of this share of the relative duality gap keeps y bounded.
-_YIELDS = 0.05
+# Without an interior, δc lets each row yield like so many barriers, which holds back the growth of
+# y. It yields no more for a y below the second multiple of the usual one.
+_YIELDS, _LARGE = 2, 10
 # So many steps of inverse iteration bring out a negative curvature.
 _INVERSE_STEPS = 12
 # Within this share of its size from a bound, the barrier is free to push an unknown away.
@@ -80,7 +81,9 @@ def surplus(problem: NLP, at: PrimalDual, diagonal: np.ndarray, is_singular: boo
     units = at.sizes / np.sqrt(scale(at) / problem.n)
     softness = at.softness
     if at.lacks_interior and not at.is_restoring:
-        softness = _YIELDS * at.mu * problem.count / at.scale * units[problem.n :] ** 2
+        m = len(at.c)
+        large = _LARGE * at.scale / m / at.sizes[problem.n :]
+        softness = _YIELDS * at.mu * problem.count / m / (at.y**2 + large**2)
     return problem.kkt.factor(diagonal, softness, units, is_singular)
 
 
