@@ -14,9 +14,9 @@ from jaxcg._sparse.requests import Coroutine
 # A barrier problem is solved when its error is at most this share of the duality gap, or under
 # damping the second. μ then falls by the paper's κμ, or to its power θμ as a share of the scale.
 _SOLVED, _SOLVED_IF_DAMPED, _FALL, _POWER = 0.2, 1e-3, 0.2, 1.5
-# Without an interior, y grows as fast as the misses shrink, and they stay worth about the duality
-# gap. That shows where they are within this factor of it, and a step raises y by the second.
-_ABOUT, _GROWS = 10, 1.3
+# Without an interior, y grows as fast as the misses shrink, so their worth falls only with μ. Up to
+# so many duality gaps, that part of the error does not count.
+_EXCUSED = 10
 # Where the bounds keep cutting steps short, the duality gap rises to this share of the error, but
 # by no more than the second factor.
 _RAISED, _MOST_RAISED = 0.3, 100
@@ -94,7 +94,6 @@ def _stepped(
         norms = [np.abs(at.y + dy) @ at.sizes[problem.n :] for dy in (along, step.dy)]
         step = step._replace(dy=along + np.fmin(1, norms[0] / norms[1]) * (step.dy - along))
     new, alpha, share = yield from line_search.search(problem, at, step, is_damped)
-    new = new._replace(lacks_interior=at.lacks_interior or _is_pressed(problem, at, step))
     new = restoration.held_near(problem, at, new) if at.is_restoring else new
     new = _adapted(problem, new, step, damping, alpha, share)
     may_restore = not (at.is_restoring or problem.holds(at.h, problem.allowed))
@@ -112,18 +111,10 @@ def _is_solved(
     """The paper's test of `Eμ`, in changes of the objective, which have no units of `x`."""
     gap = at.mu * problem.count
     allowed = max(gap * (_SOLVED_IF_DAMPED if is_damped else _SOLVED), least)
-    # Such misses fall only with μ, and count a second time in the gaps that they close.
-    error = max(step.fall, step.error - at.lacks_interior * min(2 * step.misses, _ABOUT * gap))
+    # The misses count a second time in the gaps that they close.
+    error = max(step.fall, step.error - min(2 * step.misses, _EXCUSED * gap))
     most = np.maximum(allowed / at.scale * at.sizes[problem.n :], problem.allowed * problem.terms)
     return error <= allowed and (at.is_restoring or bool((np.abs(at.h) <= most).all()))
-
-
-def _is_pressed(problem: NLP, at: PrimalDual, step: NewtonStep) -> bool:
-    """Whether rows that are all but met can be met only on the bounds."""
-    gap = at.mu * problem.count
-    is_near = _ABOUT * theta(at) * at.scale < gap * len(at.c)
-    least = max(gap / _ABOUT, _GROWS * np.abs(at.y * at.h).sum())
-    return bool(is_near and least < step.misses < _ABOUT * gap)
 
 
 def _adapted(

@@ -15,8 +15,9 @@ FIRST_DAMPING, _GROWTH, _FIRST_GROWTH, RELAXED = 1e-4, 8, 100, 1 / 3
 _FLAT, _ROUNDINGS = 1e-10, 256
 # A restoration stays near its start, under a δw of this share of the duality gap for each unknown.
 _PROXIMAL = 0.3
-# Without an interior, δc lets each row yield like so many barriers, which holds back the growth of
-# y. It yields no more for a y below the second multiple of the usual one.
+# A row is a product of two gaps if its degree is this near 2.
+_OF_DEGREE_TWO = 0.2
+# It then yields like so many barriers, at a y of at least the second multiple of the usual one.
 _YIELDS, _LARGE = 2, 10
 # So many steps of inverse iteration bring out a negative curvature.
 _INVERSE_STEPS = 12
@@ -79,12 +80,21 @@ def added(problem: NLP, at: PrimalDual, damping: float) -> np.ndarray:
 def surplus(problem: NLP, at: PrimalDual, diagonal: np.ndarray, is_singular: bool) -> int:
     """Factor the system with this diagonal, as `KKT.factor` does."""
     units = at.sizes / np.sqrt(scale(at) / problem.n)
-    softness = at.softness
-    if at.lacks_interior and not at.is_restoring:
-        m = len(at.c)
-        large = _LARGE * at.scale / m / at.sizes[problem.n :]
-        softness = _YIELDS * at.mu * problem.count / m / (at.y**2 + large**2)
+    softness = at.softness if at.is_restoring else _of_products(problem, at)
     return problem.kkt.factor(diagonal, softness, units, is_singular)
+
+
+def _of_products(problem: NLP, at: PrimalDual) -> np.ndarray:
+    """δc for the rows that miss by a product of two gaps, as a complementarity `xy = 0` does.
+
+    If such a row were met faster than μ falls, both gaps would close, and `y` would have no limit.
+    """
+    m, excess = max(len(at.c), 1), np.abs(problem.excess(at))
+    gaps = np.where(problem.is_fixed, 0, at.gaps.min(0))[: problem.n]
+    # By Euler's theorem, this is the degree of a homogeneous function times its value.
+    is_product = np.abs(problem.kkt.magnitudes @ gaps - 2 * excess) < _OF_DEGREE_TWO * excess
+    large = _LARGE * at.scale / m / at.sizes[problem.n :]
+    return is_product * _YIELDS * at.mu * problem.count / m / (at.y**2 + large**2)
 
 
 def corrected(problem: NLP, at: PrimalDual) -> tuple[PrimalDual, float]:

@@ -49,7 +49,6 @@ class PrimalDual(NamedTuple):
     damping: Any = 0.0  # δw: the last that was not 0
     is_damped: Any = False  # whether the next step begins with some
     is_singular: Any = False  # whether the rows need δc
-    lacks_interior: Any = False  # whether the rows press the iterates onto the bounds
     most_theta: Any = 0.0
     wanted_theta: Any = 0.0  # which ends a restoration
     phase: Any = Phase.COLD

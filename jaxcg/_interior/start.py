@@ -27,7 +27,7 @@ _DWARFS = 1e6
 def started(problem: NLP, at: PrimalDual) -> Coroutine:
     """The first iterate inside the bounds, unless the start leads straight to a solution."""
     is_warm, none = at.phase == Phase.WARM, np.zeros_like(at.bounds)
-    at = at._replace(z=none, gaps=none + np.inf, is_singular=False, lacks_interior=False, age=0)
+    at = at._replace(z=none, gaps=none + np.inf, is_singular=False, age=0)
     at = at._replace(sizes=np.abs(np.nan_to_num(at.w)) + 1, scale=0.0)
     at = at._replace(noise=0.0, zero=0.0, zeros=0 * at.y)
     if np.isfinite(at.f):
