@@ -22,6 +22,8 @@ _EXCUSED = 10
 _RAISED, _MOST_RAISED = 0.3, 100
 # From a duality gap of this share of the scale on, the active set is tried.
 _NEAR_THE_END = 1e-6
+# Above this share, a slack on its limit shows that there is no interior. Later its row is active.
+_EARLY = 1e-3
 # A step along negative curvature moves an unknown by this share of its size.
 _OFF_A_SADDLE = 0.1
 # A step is short below this share of the full one. That is a setback, which counts so many times if
@@ -50,6 +52,8 @@ def iteration(problem: NLP, at: PrimalDual) -> Coroutine:
     if scaling.is_outdated(problem, at):
         at = _rescaled(problem, at)
 
+    if at.mu * problem.count > _EARLY * at.scale:
+        at = problem.relaxed(at)
     at, damping = newton.corrected(problem, at._replace(age=at.age + 1))
     is_damped, is_first = damping > newton.flat(problem, at), True
     least = max(problem.noise, at.is_restoring * problem.eps**_OF_LEAST_EXCESS * newton.scale(at))

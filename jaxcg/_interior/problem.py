@@ -14,6 +14,8 @@ from jaxcg._sparse.requests import Coroutine, PatternOrigin, Shape, request_at
 SIGNS = np.array([[1.0], [-1.0]])
 # A gap is taken from the point while it spans so many roundings of the bound.
 _RESOLVED = 1e4
+# A limit is eased by this share of what its row may miss by.
+_RELAXED = 0.01
 # Two values closer than so many roundings of their terms may differ by rounding alone.
 _ROUNDINGS = 8
 
@@ -54,11 +56,28 @@ class NLP:
     def moved(self, at: PrimalDual, step: np.ndarray) -> Coroutine:
         """The same after a step. A slack follows its row, if that takes it away from its limits."""
         new = yield from self.evaluated(at, at.w + step)
-        rows = np.concatenate([new.x, new.c])
-        w = np.where(self.gaps(rows).min(0) > new.gaps.min(0), rows, new.w)
-        gaps = self.gaps(w)
+        rows, relaxation = np.concatenate([new.x, new.c]), self._relaxation(at)
+        w = np.where(relaxation.any(0), at.w + step, new.w)
+        w = np.where(self.gaps(rows).min(0) > self.gaps(w).min(0), rows, w)
+        gaps = self.gaps(w) + relaxation
         is_resolved = gaps > _RESOLVED * np.spacing(np.abs(w))
         return new._replace(w=w, gaps=np.where(is_resolved, gaps, at.gaps + SIGNS * step))
+
+    def relaxed(self, at: PrimalDual) -> PrimalDual:
+        """The iterate, with the limits eased whose slacks are pressed onto them: section 3.5.
+
+        A row that the equalities hold on its limit leaves a barrier no interior.
+        """
+        least = np.r_[np.zeros(self.n), _RELAXED * self.allowed * self.terms]
+        is_pressed = (at.gaps < least) & (self._relaxation(at) == 0)
+        gaps = at.gaps + is_pressed * least
+        return at._replace(gaps=gaps, z=np.where(is_pressed, at.z * at.gaps / gaps, at.z))
+
+    def _relaxation(self, at: PrimalDual) -> np.ndarray:
+        """By how much each limit has been eased."""
+        extra = at.gaps - self.gaps(at.w)
+        is_slack = np.arange(len(at.w)) >= self.n
+        return np.where(is_slack & (extra > _RESOLVED * np.spacing(np.abs(at.w))), extra, 0)
 
     def gaps(self, w: np.ndarray) -> np.ndarray:
         """The distances to the bounds."""

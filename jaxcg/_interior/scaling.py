@@ -51,7 +51,8 @@ def rescaled(problem: NLP, at: PrimalDual, growth: float = 1.0) -> PrimalDual:
     least = np.maximum(value, least * ~problem.is_fixed[:n])
     sizes = np.maximum(np.minimum(usual, widths), least)
     # No row passes on a size over which the curvature would outweigh all the terms of f.
-    steep = np.sqrt((at.scale and problem.of_f or np.inf) / problem.kkt.curvatures)
+    terms = problem.of_f if at.scale and problem.of_f else np.inf  # a start does not show them
+    steep = np.sqrt(terms / problem.kkt.curvatures)
     for _ in range(_SWEEPS):
         own, reach = j.data * sizes[j.indices], np.full(n, np.inf)
         others = (j @ sizes + distance)[rows] - own
