@@ -97,8 +97,9 @@ LOST = (
     "or another start."
 )
 NO_MULTIPLIER = (
-    "A multiplier is NaN because none exists: at x the gradient of its row vanishes, or depends on "
-    "those of other rows. Write that row so that it crosses its limit, as c == 0 and not c**2 == 0."
+    "A multiplier is NaN because no one value serves: at x the gradient of its row vanishes, or "
+    "depends on those of other rows. Write that row so that it crosses its limit, as c == 0 and "
+    "not c**2 == 0."
 )
 PADDING = "Residuals that are 0 whatever x is count as padding, and not as data: {} of them."
 TOO_NOISY = (

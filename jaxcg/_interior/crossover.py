@@ -7,7 +7,7 @@ import numpy as np
 from jaxcg._base.status import Status
 from jaxcg._interior import newton
 from jaxcg._interior.newton import NewtonStep
-from jaxcg._interior.problem import NLP, SIGNS
+from jaxcg._interior.problem import NLP, SIGNS, VAST
 from jaxcg._interior.records import PrimalDual
 from jaxcg._sparse.requests import Coroutine
 
@@ -108,7 +108,7 @@ def _with_limits(problem: NLP, at: PrimalDual, before: np.ndarray) -> PrimalDual
     pulls = np.abs(at.y) * (problem.kkt.magnitudes @ at.sizes[: problem.n])
     matters = pulls > _STILL_GROWING * at.scale / problem.n
     grows = np.abs(at.y) > (1 + _STILL_GROWING) * np.abs(before)
-    return at._replace(y=np.where(matters & grows, np.nan, at.y))
+    return at._replace(y=np.where((matters & grows) | (pulls > VAST * at.scale), np.nan, at.y))
 
 
 def has_minimum(problem: NLP, at: PrimalDual, is_held: Any, proximal: np.ndarray) -> bool:

@@ -18,6 +18,9 @@ _RESOLVED = 1e4
 _RELAXED = 0.01
 # Two values closer than so many roundings of their terms may differ by rounding alone.
 _ROUNDINGS = 8
+# Rows that depend on each other can get multipliers that outweigh f by this factor, and cancel.
+# Those mean nothing, and excuse no error.
+VAST = 1e8
 
 
 class OutOfEvaluations(Exception):
@@ -91,7 +94,8 @@ class NLP:
         x = np.abs(at.x)
         self.terms = np.maximum(np.abs(at.c) + self.kkt.magnitudes @ x, at.zeros / self.aimed)
         self.of_f = of_f * (abs(at.f) + np.abs(at.g) @ x)
-        terms = self.of_f + np.abs(at.y) @ self.terms
+        most = VAST * max(self.of_f, at.scale) if of_f else np.inf
+        terms = self.of_f + min(np.abs(at.y) @ self.terms, most)
         self.rounding = _ROUNDINGS * self.eps * (terms + self.eps * self.kkt.curvatures @ x**2)
         known = of_f * max(self.rules.ftol * abs(at.f), at.noise * self.of_f, at.zero)
         self.noise = max(self.rounding, known, np.finfo(float).tiny)

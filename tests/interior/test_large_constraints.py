@@ -165,6 +165,8 @@ def test_predictive_control_goes_on_where_the_car_touches_the_disc():
         first = loop.next_state(result.x)
         result, cold = loop.solve(result.state, first), loop.solve(loop.start, first)
         assert result.success and cold.success
+        assert result.fun == pytest.approx(float(cold.fun), rel=1e-9)
+        assert not any((np.abs(y) > 1e12).any() for y in result.multipliers)
         clearances.append(np.hypot(first[0] - 3, first[1] - 0.2) - 1)
     assert abs(min(clearances)) < 1e-8
 
