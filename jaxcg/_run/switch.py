@@ -46,18 +46,10 @@ def finished(call: Call, run: Callable[[Call, Any, Resume], Result]) -> tuple[Ca
         if int(result.status) == Status.NOT_SPARSE:
             call = call.with_factor(None)
             start = _carried_over(call, start)
-        elif _may_be_on_a_saddle(call, result):
+        elif _may_be_on_a_saddle(call, result) or _has_given_up(call, result):
             sparse, start = _with_factor_if_worth_it(call, start, _LATER * _PATIENCE)
             other = result if sparse is call else run(sparse, start, resume)
-            is_lower = (
-                doubles.rounded(other.fun) < doubles.rounded(result.fun)
-                and other.nit > result.nit + 1
-            )
-            return (
-                (sparse, other)
-                if is_lower and int(other.status) != Status.NOT_SPARSE
-                else (call, result)
-            )
+            return (sparse, other) if _is_better(other, result) else (call, result)
         elif not pauses or int(result.status) != Status.MAX_EVALUATIONS:
             return call, result
         elif int(result.nfev) == count:
@@ -84,6 +76,21 @@ def _may_be_on_a_saddle(call: Call, result: Result) -> bool:
     x, g = (map(np.asarray, jax.tree.leaves(doubles.rounded(v))) for v in (result.x, result.jac))
     at_rest = ((b == 0) & ((a == 0) | (int(result.nit) == 0)) for a, b in zip(x, g, strict=True))
     return sum(map(np.count_nonzero, at_rest)) >= FEWEST_FOR_SPARSE / 2
+
+
+def _has_given_up(call: Call, result: Result) -> bool:
+    """Whether the rounds have failed, where an interior-point method from `x0` need not."""
+    failures = Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.INFEASIBLE
+    has_rounds = call.task.rows is not None and call.task.request.products is None
+    return has_rounds and int(result.status) in failures
+
+
+def _is_better(other: Result, result: Result) -> bool:
+    """Whether the factor has mended a failure, or has left a saddle."""
+    if not result.success:
+        return int(other.status) in (Status.CONVERGED, Status.STOPPED)
+    is_lower = doubles.rounded(other.fun) < doubles.rounded(result.fun)
+    return bool(is_lower and other.nit > result.nit + 1) and int(other.status) != Status.NOT_SPARSE
 
 
 def _until(call: Call, count: int) -> Call:

@@ -124,6 +124,24 @@ def test_slow_default_run_turns_to_it():
 
 
 @pytest.mark.sweep
+def test_default_run_turns_to_it_where_its_rounds_give_up_early():
+    job = control_jobs.swing()
+    outcome = control.by_jaxcg(job, None)(control.units_of(job, 1, seed=1))
+    assert outcome.success
+    np.testing.assert_allclose(control.value_if_feasible(job, outcome), 59.19715, rtol=1e-6)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("x64", [True, False])
+def test_default_run_stays_infeasible_if_it_fails_too(x64):
+    rows = Constraint(lambda x: x[::2] + x[1::2], lower=3)
+    with jax.enable_x64(x64):
+        result = monotone(np.zeros(N), constraints=rows, bounds=(0, 1), preconditioner=None)
+    assert result.status == Status.INFEASIBLE and result.metric != "sparse"
+    np.testing.assert_allclose(result.x, 1)
+
+
+@pytest.mark.sweep
 def test_default_run_begins_again_where_its_rounds_have_crumpled_the_chain():
     job = control_jobs.links()
     outcome = control.by_jaxcg(job, None)(control.units_of(job, 0))
