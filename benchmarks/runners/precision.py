@@ -70,7 +70,7 @@ def nist(options):
                 for name, front in fronts.items():
                     result = front(start / units, args=(units,), dtype=options.dtype)
                     with jax.enable_x64(True):
-                        value = jnp.sum(fit.residuals(np.float64(result.x) * units) ** 2)
+                        value = float(jnp.sum(fit.residuals(np.float64(result.x) * units) ** 2))
                     own = outcome(fit.is_right(value, True), result)
                     found[name, label].append((own, f"{fit.name} {number}"))
     for (name, label), runs in found.items():
