@@ -286,8 +286,10 @@ def _softened(new: Rounds, now: Measure) -> Rounds:
     softer = jnp.minimum(new.weights / _FIRMER, verdict.stiffest(now.last) / _FIRMER)
     weights = jnp.maximum(softer, jnp.minimum(_natural(new), new.weights))
     has_arrived = now.last.status == code(Status.CONVERGED)
+    mu = jnp.where(has_arrived, now.last.multipliers, new.multipliers)
+    # One that the old penalty could not tell from 0 would pull the row away under a softer one.
     return new._replace(
-        multipliers=jnp.where(has_arrived, now.last.multipliers, new.multipliers),
+        multipliers=jnp.where(jnp.abs(mu) <= new.weights * new.tolerance, 0, mu),
         weights=jnp.minimum(weights, verdict.stiffest(now.last) / _GROWTH),
         scale=jnp.where(has_arrived, new.scale, new.slope),
         number=jnp.minimum(new.number, 1),

@@ -161,3 +161,24 @@ def test_jacobian_goes_by_its_cost_unless_it_is_named():
     assert metric(580, preconditioner="gauss-newton") == "full"
     with pytest.raises(ValueError, match="needs the Jacobian"):
         jaxcg.solve(jnp.sum, np.ones(2), preconditioner="gauss-newton")
+
+
+@pytest.mark.parametrize(
+    ("f", "row", "answer"),
+    [
+        (lambda x: (1 - x[0]) ** 2, lambda x: 10 * (x[1] - x[0] ** 2), [1, 1]),
+        (
+            lambda x: (x[0] + x[1]) ** 2 + (x[1] + x[2]) ** 2,
+            lambda x: x[0] + 2 * x[1] + 3 * x[2] - 1,
+            [0.5, -0.5, 0.5],
+        ),
+    ],
+    ids=["hs6", "hs28"],
+)
+def test_answer_where_f_and_its_gradient_vanish(f, row, answer):
+    """Hock and Schittkowski's problems. Their multipliers are 0 but for rounding."""
+    rows = jaxcg.Constraint(row, equals=0)
+    starts = 2 * np.random.default_rng(0).normal(size=(100, len(answer)))
+    runs = jax.vmap(lambda x0: jaxcg.solve(f, x0, constraints=rows, maxfev=1000))(starts)
+    assert runs.success.sum() >= 98
+    np.testing.assert_allclose(runs.x, np.broadcast_to(answer, starts.shape), atol=1e-6)
